@@ -1,0 +1,58 @@
+"""The inhomogeneous phase-type distribution, for any transform."""
+
+import math
+
+from torch.distributions import Transform, constraints
+
+from .._tensors import TensorLike
+from ..constraints import _Image
+from ..transforms._base import as_time_change
+from .univariate import Univariate
+
+__all__ = ["InhomogeneousPhaseType"]
+
+
+class InhomogeneousPhaseType(Univariate):
+    r"""A monotone transform :math:`g` of a phase-type time.
+
+    .. math:: f(x) = \pi \exp(T y)\, t \, |dy / dx|, \qquad y = g^{-1}(x)
+
+    Args:
+        initial_probs: (..., phases), the probabilities :math:`\pi` of the first phase.
+        subintensity: (..., phases, phases), the matrix :math:`T`.
+        transform: :math:`g`, from `pyro_ph.transforms`, or any monotone torch transform.
+        rate: (...), a factor on the whole matrix. One per row costs no more than none.
+        atom: (...), a probability of exactly zero.
+        validate_args: whether to check parameters and values, as in torch.
+
+    Example:
+        >>> from pyro_ph.transforms import Pareto
+        >>> InhomogeneousPhaseType([1.0], [[-3.0]], Pareto(2.0)).mean
+        tensor(1.)
+    """
+
+    def __init__(
+        self,
+        initial_probs: TensorLike,
+        subintensity: TensorLike,
+        transform: Transform,
+        *,
+        rate: TensorLike | None = None,
+        atom: TensorLike | None = None,
+        validate_args: bool | None = None,
+    ):
+        self.transform = transform
+        time_change = as_time_change(transform)
+        super().__init__(initial_probs, subintensity, time_change, rate, atom, validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        """The image of the half-line under the transform, and zero if there is an `atom`."""
+        low, high = self._time_change.bounds()
+        if isinstance(low, float) and (low, high) == (0.0, math.inf):
+            return constraints.nonnegative
+        return _Image(self._time_change, with_zero="atom" in self._parameters)
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return f"{text[:-1]}, {self.transform})" if type(self) is InhomogeneousPhaseType else text

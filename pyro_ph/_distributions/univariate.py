@@ -1,0 +1,134 @@
+"""The methods of every univariate distribution."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from .. import constraints as own_constraints
+from .._tensors import TensorLike, require
+from ..transforms import TimeChange
+from . import moments
+from .base import MarkovBase, Parameter
+from .clock import Clock
+from .lifetime import Lifetime
+
+__all__ = ["Univariate"]
+
+
+class Univariate(MarkovBase):
+    """A phase-type time, divided by `rate` and transformed, or zero with probability `atom`."""
+
+    arg_constraints = {
+        "initial_probs": constraints.simplex,
+        "subintensity": own_constraints.subintensity,
+    }
+    rate = Parameter()
+    atom = Parameter()
+
+    def __init__(
+        self,
+        initial_probs: TensorLike,
+        subintensity: TensorLike,
+        time_change: TimeChange,
+        rate: TensorLike | None,
+        atom: TensorLike | None,
+        validate_args: bool | None,
+    ):
+        self._time_change = time_change
+        optional = {"rate": (rate, constraints.positive), "atom": (atom, constraints.unit_interval)}
+        others = {name: (value, 0) for name, (value, _) in optional.items() if value is not None}
+        if others:
+            self.arg_constraints = self.arg_constraints | {n: optional[n][1] for n in others}
+        super().__init__(initial_probs, subintensity, others, [time_change], (), validate_args)
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if (rate := self._parameters.get("rate")) is not None:
+            require((rate > 0) & (rate < math.inf), rate, "rate must be finite and positive")
+        if (atom := self._parameters.get("atom")) is not None:
+            require((atom >= 0) & (atom <= 1), atom, "atom must be a probability, in [0, 1]")
+
+    def _lifetime(self) -> Lifetime:
+        rate, atom = (self._double(n) if n in self._parameters else None for n in ("rate", "atom"))
+        return Lifetime(self._law(), Clock(self._time_change._double(self._device), rate), atom)
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean; inf if it diverges."""
+        return self.moment(1)
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance; inf if it diverges."""
+        return self._cast(moments.variance(self._lifetime())).expand(self.batch_shape)
+
+    def moment(self, order: float) -> Tensor:
+        """``E X**order``, for any real order; inf if it diverges."""
+        if not math.isfinite(order := float(order)):
+            raise ValueError(f"order must be a finite number, but is {order}")
+        return self._cast(moments.moment(self._lifetime(), order)).expand(self.batch_shape)
+
+    def rsample(self, sample_shape: Sequence[int] = torch.Size()) -> Tensor:
+        """Draw values whose gradients are unbiased in every parameter."""
+        return self._cast(self._lifetime().rsample(self._extended_shape(torch.Size(sample_shape))))
+
+    def log_prob(self, value: TensorLike) -> Tensor:
+        """The log-density. With an `atom`, ``log_prob(0)`` is its log."""
+        x, dtype = self._value(value)
+        return self._cast(self._lifetime().log_density(x), dtype)
+
+    def cdf(self, value: TensorLike) -> Tensor:
+        """``P(X <= value)``."""
+        x, dtype = self._value(value)
+        return self._cast(_exp(self._lifetime().log_tail(x, upper=False)), dtype)
+
+    def log_cdf(self, value: TensorLike) -> Tensor:
+        """``log P(X <= value)``, accurate in both tails."""
+        x, dtype = self._value(value)
+        return self._cast(self._lifetime().log_tail(x, upper=False), dtype)
+
+    def survival_function(self, value: TensorLike) -> Tensor:
+        """``P(X > value)``."""
+        x, dtype = self._value(value)
+        return self._cast(_exp(self._lifetime().log_tail(x, upper=True)), dtype)
+
+    def log_survival_function(self, value: TensorLike) -> Tensor:
+        """``log P(X > value)``, accurate in both tails."""
+        x, dtype = self._value(value)
+        return self._cast(self._lifetime().log_tail(x, upper=True), dtype)
+
+    def hazard(self, value: TensorLike) -> Tensor:
+        """The density divided by the survival function."""
+        x, dtype = self._value(value)
+        return self._cast(self._lifetime().hazard(x), dtype)
+
+    def icdf(self, value: TensorLike) -> Tensor:
+        """The quantile at probability `value`; differentiable, and accurate in both tails."""
+        return self._quantile(value, upper=False)
+
+    def inverse_survival_function(self, value: TensorLike) -> Tensor:
+        """``icdf(1 - value)``, for probabilities too small to subtract from one."""
+        return self._quantile(value, upper=True)
+
+    def _quantile(self, value: TensorLike, upper: bool) -> Tensor:
+        u, dtype = self._argument(value, "value")
+        if self._validate_args and not torch.jit.is_tracing():
+            require(~((u < 0) | (u > 1)), u, "value must be a probability, in [0, 1]")
+        u, _ = torch.broadcast_tensors(u, u.new_empty(()).expand(self.batch_shape))
+        inside = (u > 0) & (u < 1)
+        valid = torch.where((u >= 0) & (u <= 1), u, math.nan).detach()
+        safe = torch.where(inside, u, 0.5)
+        logs = [
+            torch.where(inside, safe.log(), valid.log()),
+            torch.where(inside, (-safe).log1p(), (-valid).log1p()),
+        ]
+        return self._cast(self._lifetime().quantile(*logs[:: -1 if upper else 1]), dtype)
+
+
+def _exp(log_value: Tensor) -> Tensor:
+    """The exponential, with a zero gradient at NaN so that such rows can be masked."""
+    missing = log_value.isnan()
+    return log_value.masked_fill(missing, 0.0).exp().masked_fill(missing, math.nan)

@@ -1,0 +1,1 @@
+"""Float64 numerical routines. This layer imports nothing but torch."""

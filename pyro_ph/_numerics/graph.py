@@ -1,0 +1,48 @@
+"""What the pattern of a sub-intensity matrix says about paths and tails."""
+
+import torch
+from torch import Tensor
+
+from .autodiff import traceable
+
+__all__ = ["closure", "decay_rate", "reachable", "shortest_path"]
+
+
+def closure(subintensity: Tensor) -> Tensor:
+    """``[..., i, j]``: whether a path, perhaps empty, leads from state i to state j."""
+    p = subintensity.shape[-1]
+    identity = torch.eye(p, dtype=torch.bool, device=subintensity.device)
+    linked = ((subintensity > 0) | identity).double()
+    for _ in range(int(p - 1).bit_length()):
+        linked = (linked @ linked).sign()
+    return linked > 0
+
+
+def reachable(initial_probs: Tensor, subintensity: Tensor) -> Tensor:
+    """Whether the chain can visit each state."""
+    return ((initial_probs > 0).unsqueeze(-1) & closure(subintensity)).any(-2)
+
+
+@traceable
+def decay_rate(initial_probs: Tensor, subintensity: Tensor) -> Tensor:
+    """The exponential rate of the right tail, ``-lim log S(y) / y``; differentiable.
+
+    Links between communicating classes do not move the spectrum. Without them the leading
+    eigenvalue is simple within its class, even for an Erlang matrix.
+    """
+    paths = closure(subintensity)
+    visited = reachable(initial_probs, subintensity)
+    blocks = torch.where(paths & paths.mT & visited.unsqueeze(-1), subintensity, 0.0)
+    fastest = subintensity.detach().amin((-2, -1)).unsqueeze(-1)
+    blocks = blocks + torch.diag_embed(2 * fastest * ~visited)
+    return -torch.linalg.eigvals(blocks).real.amax(-1)
+
+
+def shortest_path(initial_probs: Tensor, subintensity: Tensor, exit_rates: Tensor) -> Tensor:
+    """The fewest states on a way to absorption: m such that ``F(y) ~ y**m`` near zero."""
+    linked, here = subintensity > 0, initial_probs > 0
+    count = torch.ones((), dtype=subintensity.dtype, device=subintensity.device)
+    for _ in range(subintensity.shape[-1]):
+        count = count + ~(here & (exit_rates > 0)).any(-1)
+        here = here | (here.unsqueeze(-1) & linked).any(-2)
+    return count

@@ -1,0 +1,183 @@
+"""The one kernel: the log of a product of matrix exponentials, accurate in both tails."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .autodiff import traceable
+from .extended import extended_log_chain
+from .layout import Layout, broadcast_shape
+from .propagate import propagate
+from .stage import Stage, generator_of
+from .tilt import tilt
+
+__all__ = ["Stage", "log_chain"]
+
+# Every factor is at most one, so underflow costs at most 1e-308 a term, and a result above
+# this is certainly right. The margin keeps 1 / result**2, in second derivatives, finite.
+_SMALLEST = 1e-140
+_MAX_REACH = 2.0**59  # of rate * time, so that a count of cells fits an integer
+_MAX_TILT_ERROR = 1e4  # in units of rounding, relative to the result
+
+_Route = Callable[[Tensor, list[Stage], Tensor | None], Tensor]
+
+
+@traceable
+def log_chain(start: Tensor, *stages: Stage, column: Tensor | None = None) -> Tensor:
+    """``log(start @ exp(T1 y1) @ link1 @ exp(T2 y2) @ link2 ...)``.
+
+    Everything is float64 and broadcasts; rows that share their matrices share the work.
+    The result is differentiable to any order in `start` and in each stage's matrix, time and
+    link, zeros included. It is ``-inf`` where the product is zero, a time is infinite or a
+    parameter is not finite, and NaN where a time is NaN.
+
+    Args:
+        start: (..., p), non-negative.
+        stages: the factors, in order.
+        column: (...), the column of the last link that each row wants, if it has several.
+    """
+    stages = tuple(
+        Stage(_unexpand(t, 2), _unexpand(e, 1), y, _unexpand(link, 2)) for t, e, y, link in stages
+    )
+    matrix_shape = broadcast_shape(
+        shape for t, e, _, link in stages for shape in (t.shape[:-2], e.shape[:-1], link.shape[:-2])
+    )
+    start = _unexpand(start, 1)
+    shapes = [matrix_shape, start.shape[:-1], *(stage.time.shape for stage in stages)]
+    shape = broadcast_shape(shapes if column is None else [*shapes, column.shape])
+    if 0 in shape:
+        return (start.sum() + sum(x.sum() for stage in stages for x in stage)).expand(shape)
+    layout = Layout(matrix_shape, shape)
+    if layout.varies_by_row(start.shape[:-1]):
+        start = layout.per_row(start, 1).mT
+    else:
+        start = layout.per_matrix(start, 1).unsqueeze(-1)
+    flat = [
+        Stage(
+            layout.per_matrix(t, 2),
+            layout.per_matrix(e.detach(), 1),
+            layout.per_row(y),
+            layout.per_matrix(link, 2),
+        )
+        for t, e, y, link in stages
+    ]
+    if column is not None:
+        column = layout.per_row(column).unsqueeze(1)
+    return layout.restore(_flat_log_chain(start, flat, column))
+
+
+def _unexpand(x: Tensor, event_dim: int) -> Tensor:
+    """Undo `expand` on a constant, so that a matrix repeated for every row counts as shared."""
+    if x.dim() == event_dim or x.requires_grad:
+        return x
+    strides = x.stride()[: x.dim() - event_dim]
+    return x[tuple(slice(None) if stride else slice(1) for stride in strides)]
+
+
+def _flat_log_chain(start: Tensor, stages: list[Stage], column: Tensor | None) -> Tensor:
+    """`log_chain` for a start of shape (batch, p, rows or 1) and times of shape (batch, rows)."""
+    size = float(start.detach().sum())
+    reach = 0.0
+    for subintensity, _, time, link in stages:
+        fastest = -float(subintensity.detach().min())
+        size += float(link.detach().sum()) + fastest
+        reach += fastest * float(time.detach().max())
+    if reach < _MAX_REACH and size < 1e300:
+        value = _plain(start, stages, column)
+        if float(value.detach().min()) > -math.inf:
+            return value
+        return _rescue(value, value == -math.inf, start, stages, column)
+
+    # Some rows are out of the plain route's reach, or have no finite answer.
+    sound = start.isfinite().all(1)
+    for subintensity, _, _, link in stages:
+        sound = sound & (subintensity.sum((1, 2)) + link.sum((1, 2))).isfinite().unsqueeze(1)
+    total = sum((stage.time for stage in stages[1:]), stages[0].time).detach()
+    sound = sound & total.isfinite()
+    near = sound & (_reach(stages) < _MAX_REACH)
+    start = start.nan_to_num(0.0, 0.0, 0.0)
+    stages = [Stage._make(x.nan_to_num(0.0, 0.0, 0.0) for x in stage) for stage in stages]
+    plain = _plain(start, [s._replace(time=s.time * near) for s in stages], column)
+    value = torch.where(near, plain, -math.inf)
+    value = _rescue(value, near & (value == -math.inf), start, stages, column)
+    value = _patch(value, sound & ~near, _extended, start, stages, column)
+    return torch.where(total.isnan(), math.nan, value)
+
+
+def _reach(stages: list[Stage]) -> Tensor:
+    """The fastest rate times the time, summed over the stages."""
+    parts = [-t.detach().amin((1, 2)).unsqueeze(1) * y.detach() for t, _, y, _ in stages]
+    return sum(parts[1:], parts[0])
+
+
+def _pick(value: Tensor, column: Tensor | None) -> Tensor:
+    if column is None:
+        return value.squeeze(1)
+    return value.expand(-1, -1, column.shape[-1]).gather(1, column).squeeze(1)
+
+
+def _plain(start: Tensor, stages: list[Stage], column: Tensor | None) -> Tensor:
+    """The chain in ordinary floating point; ``-inf`` where it may have underflowed."""
+    state, log_scale = start, None
+    for count, (subintensity, exit_rates, time, link) in enumerate(stages, 1):
+        across = 1 if count == len(stages) else (1, 2)
+        scale = link.detach().amax(across, keepdim=True)
+        scale = torch.where(scale > 1e-150, scale, 1.0)
+        link = torch.constant_pad_nd(link / scale, (0, 0, 0, 1))
+        log_scale = scale.log().mT if log_scale is None else log_scale + scale.log().mT
+        generator = generator_of(subintensity, exit_rates)
+        if state.shape[-1] == 1:
+            left = torch.constant_pad_nd(state.mT, (0, 1))
+            state = propagate(left, generator, link, time).squeeze(1)
+        else:
+            p = state.shape[1]
+            left = torch.eye(p, p + 1, dtype=time.dtype, device=time.device)
+            matrices = propagate(left.expand(len(time), p, p + 1), generator, link, time)
+            state = (state.unsqueeze(2) * matrices).sum(1)
+    assert log_scale is not None
+    value, offset = _pick(state, column), _pick(log_scale, column)
+    if float(value.detach().min()) > _SMALLEST:
+        return value.log().add_(offset)
+    certain = value > _SMALLEST
+    return torch.where(certain, torch.where(certain, value, 1.0).log() + offset, -math.inf)
+
+
+def _tilted(start: Tensor, stages: list[Stage], column: Tensor | None) -> Tensor:
+    start, slow, log_factor = tilt(start, stages)
+    value = _plain(start, slow, column) + log_factor
+    return torch.where(_reach(stages) <= _MAX_TILT_ERROR * value.abs(), value, -math.inf)
+
+
+def _extended(start: Tensor, stages: list[Stage], column: Tensor | None) -> Tensor:
+    return _pick(extended_log_chain(start, stages), column)
+
+
+def _rescue(
+    value: Tensor, lost: Tensor, start: Tensor, stages: list[Stage], column: Tensor | None
+) -> Tensor:
+    value = _patch(value, lost & (_reach(stages) > 100), _tilted, start, stages, column)
+    return _patch(value, lost & (value == -math.inf), _extended, start, stages, column)
+
+
+def _patch(
+    value: Tensor,
+    mask: Tensor,
+    route: _Route,
+    start: Tensor,
+    stages: list[Stage],
+    column: Tensor | None,
+) -> Tensor:
+    """Replace the entries of `value` under `mask` by what `route` makes of them."""
+    matrices, rows = mask.any(1).nonzero()[:, 0], mask.any(0).nonzero()[:, 0]
+    if not len(rows):
+        return value
+    block = (matrices.unsqueeze(1), rows)
+    mask = mask[block]
+    part = route(
+        start[matrices] if start.shape[-1] == 1 else start[matrices][..., rows],
+        [Stage(t[matrices], e[matrices], y[block] * mask, v[matrices]) for t, e, y, v in stages],
+        None if column is None else column[matrices][..., rows],
+    )
+    return value.index_put(block, torch.where(mask, part, value[block]))

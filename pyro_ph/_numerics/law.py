@@ -1,0 +1,102 @@
+"""The parameters of a phase-type law, as the numerical routines take them."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .autodiff import saturated
+from .layout import broadcast_shape
+
+__all__ = ["Law", "join_rates", "off_diagonal", "split_subintensity", "widen"]
+
+
+class Law(NamedTuple):
+    """Float64 parameters (..., p), (..., p, p) and (..., p), with broadcastable batches.
+
+    The exit rates equal ``-subintensity.sum(-1)``. They are kept apart because the sum loses
+    small ones to rounding, and because the E-step is the gradient in all three.
+    """
+
+    initial_probs: Tensor
+    subintensity: Tensor
+    exit_rates: Tensor
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        initial_probs, subintensity, exit_rates = self
+        return broadcast_shape(
+            [initial_probs.shape[:-1], subintensity.shape[:-2], exit_rates.shape[:-1]]
+        )
+
+    def detach(self) -> "Law":
+        return Law._make(part.detach() for part in self)
+
+
+def widen(x: Tensor) -> Tensor:
+    """`x` in float64, such that no gradient overflows on the way back."""
+    return x if x.dtype == torch.float64 else saturated(x).double()
+
+
+def off_diagonal(matrix: Tensor) -> Tensor:
+    """The matrix with zeros on its diagonal."""
+    identity = torch.eye(matrix.shape[-1], dtype=torch.bool, device=matrix.device)
+    return matrix.masked_fill(identity, 0.0)
+
+
+def join_rates(transition_rates: Tensor, exit_rates: Tensor) -> tuple[Tensor, Tensor]:
+    """The sub-intensity matrix and exit rates, with one batch shape. Self-jumps drop out."""
+    jumps = off_diagonal(transition_rates)
+    leaving = jumps.sum(-1) + exit_rates
+    return jumps - torch.diag_embed(leaving), exit_rates.expand_as(leaving)
+
+
+class _Split(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, computed: bool) -> tuple[Tensor, Tensor]:
+        subintensity = matrix.to(torch.float64, copy=True)
+        sums = subintensity.sum(-1)
+        subintensity.diagonal(dim1=-2, dim2=-1).sub_(sums.clamp(min=0))
+        exit_rates = sums.neg().clamp(min=0)
+        ctx.dtype, ctx.computed = matrix.dtype, computed
+        ctx.save_for_backward(subintensity, exit_rates)
+        return subintensity, exit_rates
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+        grad, grad_exit = grads
+        info = torch.finfo(ctx.dtype)
+        if ctx.computed:
+            subintensity, exit_rates = ctx.saved_tensors
+            leaving = -subintensity.diagonal(dim1=-2, dim2=-1)
+            closed = exit_rates <= 4 * info.eps * leaving
+            if closed.any():
+                size = (grad * subintensity).abs().sum((-2, -1)).unsqueeze(-1)
+                size = size + (grad_exit * exit_rates).abs().sum(-1, keepdim=True)
+                swamping = closed & (grad_exit.abs() * leaving * info.eps**0.5 > size)
+                if swamping.any():
+                    warnings.warn(_SWAMPED, RuntimeWarning, stacklevel=2)
+                    grad_exit = grad_exit.masked_fill(swamping, 0.0)
+        grad = grad - grad_exit.unsqueeze(-1)
+        if ctx.dtype != torch.float64:
+            grad = grad.clamp(-info.max * 2.0**-16, info.max * 2.0**-16).to(ctx.dtype)
+        return grad, None
+
+
+_SWAMPED = (
+    "subintensity has a row that sums to zero, and the derivative in that exit rate is so "
+    "large that it would round away the rest of the gradient. It was taken as a structural "
+    "zero, which is right if your parameters cannot open that exit. Build the distribution "
+    "with from_rates to get every derivative exactly."
+)
+
+
+def split_subintensity(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix in float64 and its exit rates. A row sum above zero goes off the diagonal.
+
+    Each entry's derivative includes that in its row's exit rate. At a zero exit rate this can
+    be 1e100, and the chain rule into whatever the matrix was computed from would have to
+    cancel it. Such a derivative is left out, with a warning; a leaf gets it in full.
+    """
+    return _Split.apply(matrix, not matrix.is_leaf)

@@ -1,0 +1,49 @@
+"""Scalar functions whose values and derivatives stay accurate at their awkward points."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .autodiff import maybe
+
+__all__ = ["expm1_ratio", "log1mexp", "log1p_ratio", "log_expm1", "softplus"]
+
+_SMALL = 1e-4
+
+
+def expm1_ratio(x: Tensor) -> Tensor:
+    """``expm1(x) / x``."""
+    small = x.abs() < _SMALL
+    if not maybe(small):
+        return x.expm1() / x
+    far, near = torch.where(small, 1.0, x), torch.where(small, x, 0.0)
+    return torch.where(small, 1 + near * (1 / 2 + near * (1 / 6 + near / 24)), far.expm1() / far)
+
+
+def log1p_ratio(x: Tensor) -> Tensor:
+    """``log1p(x) / x``."""
+    small = x.abs() < _SMALL
+    if not maybe(small):
+        return x.log1p() / x
+    far, near = torch.where(small, 1.0, x), torch.where(small, x, 0.0)
+    return torch.where(small, 1 - near * (1 / 2 - near * (1 / 3 - near / 4)), far.log1p() / far)
+
+
+def softplus(x: Tensor) -> Tensor:
+    """``log(1 + exp(x))``."""
+    return torch.nn.functional.softplus(x, threshold=40)
+
+
+def log1mexp(x: Tensor) -> Tensor:
+    """``log(1 - exp(x))`` for ``x <= 0``."""
+    near = x > -math.log(2)
+    small = torch.where(near & (x < 0), -torch.expm1(x), 1.0).log()
+    value = torch.where(near, small, torch.log1p(-torch.where(near, -1.0, x).exp()))
+    return torch.where(x >= 0, -math.inf, value)
+
+
+def log_expm1(log_x: Tensor) -> Tensor:
+    """``log(expm1(x))`` from ``log x``."""
+    x = log_x.clamp(min=-40).exp()
+    return torch.where(log_x < -40, log_x, x + log1mexp(-x))

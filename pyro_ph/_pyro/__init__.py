@@ -1,0 +1,1 @@
+"""Pieces for Pyro models."""
