@@ -44,7 +44,7 @@ def to_double(value: TensorLike, name: str) -> Tensor:
         if all(dtype.kind in "biuf" for dtype in dtypes):
             value = value.to_numpy(dtype=np.float64, na_value=np.nan)
     elif isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     return as_tensor(value, name)[0].double()
 
 

@@ -41,7 +41,7 @@ class TimeChange(Transform):
 
     arg_constraints: dict[str, constraints.Constraint] = {}
     domain = constraints.nonnegative
-    codomain = constraints.nonnegative
+    codomain: constraints.Constraint = constraints.nonnegative
     bijective = True
     sign = 1
     fixed: frozenset[str] = frozenset()
