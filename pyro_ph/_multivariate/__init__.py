@@ -1,1 +1,6 @@
 """The multivariate distributions."""
+
+from .bivariate import BivariateIPH, BivariatePhaseType
+from .mph_star import InhomogeneousMPHStar, MPHStar
+
+__all__ = ["BivariateIPH", "BivariatePhaseType", "InhomogeneousMPHStar", "MPHStar"]

@@ -1,0 +1,96 @@
+"""The methods of every multivariate distribution."""
+
+import operator
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, constraints
+
+from .._distributions.base import Base, Rates
+from .._distributions.clock import Clock
+from .._distributions.named import from_transform
+from .._distributions.univariate import Univariate
+from .._numerics.autodiff import maybe
+from .._numerics.law import Law, off_diagonal
+from .._numerics.layout import broadcast_shape
+from .._numerics.rewards import reward_law
+from .._tensors import common_dtype
+from ..constraints import _Image
+from ..transforms import Identity, TimeChange
+from ..transforms._base import as_time_change
+
+__all__ = ["Multivariate", "time_changes"]
+
+
+def time_changes(transforms: Sequence[Transform], count: int) -> tuple[TimeChange, ...]:
+    """A constructor's `transforms`, checked."""
+    if not isinstance(transforms, Sequence) or len(transforms) != count:
+        raise ValueError(
+            f"transforms must be a sequence of {count} transforms, one per coordinate, "
+            f"but is {transforms!r}"
+        )
+    return tuple(as_time_change(t, f"transforms[{j}]") for j, t in enumerate(transforms))
+
+
+class Multivariate(Base):
+    """Rewards that one chain earns until it is absorbed, each through its own transform."""
+
+    _time_changes: tuple[TimeChange, ...]
+
+    def _chain(self) -> tuple[Law, Tensor]:
+        """The chain and the rewards, in float64."""
+        raise NotImplementedError
+
+    def _clocks(self) -> tuple[Clock, ...]:
+        return tuple(Clock(change._double(self._device)) for change in self._time_changes)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        """The product of the transforms' images of the half-line."""
+        parts = [
+            constraints.nonnegative if isinstance(change.bounds()[0], float) else _Image(change)
+            for change in self._time_changes
+        ]
+        if all(part is constraints.nonnegative for part in parts):
+            return constraints.independent(constraints.nonnegative, 1)
+        return constraints.independent(constraints.stack(parts, -1), 1)
+
+    def _check_support(self, x: Tensor) -> None:
+        shape = broadcast_shape([x.shape, self.batch_shape + self.event_shape])
+        super()._check_support(x.expand(shape))
+
+    def _coordinate(self, j: int, name: str = "j") -> int:
+        count = self.event_shape[0]
+        if not hasattr(j, "__index__") or not -count <= operator.index(j) < count:
+            raise ValueError(f"{name} must be a coordinate from 0 to {count - 1}, but is {j!r}")
+        return operator.index(j) % count
+
+    @staticmethod
+    def _earned(law: Law, reward: Tensor) -> tuple[Law, Tensor | None]:
+        """The law of one reward, on the phases that earn some, and its atom if it has one."""
+        law, atom = reward_law(law, reward)
+        used = (reward > 0).reshape(-1, reward.shape[-1]).any(0)
+        if not torch.jit.is_tracing() and used.any():
+            law = Law(law[0][..., used], law[1][..., used, :][..., used], law[2][..., used])
+        return law, atom if maybe(atom > 0) else None
+
+    def _univariate(
+        self,
+        law: Law,
+        j: int | None,
+        atom: Tensor | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Univariate:
+        """`law` through coordinate j's transform, with this dtype, batch and validation."""
+        transform = Identity() if j is None else self._time_changes[j]
+        rates = Rates(off_diagonal(law.subintensity), law.exit_rates)
+        new = from_transform(law.initial_probs, rates, transform, atom=atom, validate_args=False)
+        new._dtype = common_dtype([self._dtype, dtype])
+        new._validate_args, new._refuse_nan = self._validate_args, self._refuse_nan
+        return new.expand(broadcast_shape([new.batch_shape, self.batch_shape]))
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        transforms = getattr(self, "transforms", None)
+        return text if transforms is None else f"{text[:-1]}, {', '.join(map(str, transforms))})"

@@ -1,0 +1,78 @@
+"""The likelihood of the bivariate block form, in float64 and without checks."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._distributions.clock import Clock
+from .._distributions.lifetime import Lifetime
+from .._numerics.blocks import log_blocks
+from .._numerics.box import Box
+from .._numerics.green import green
+from .._numerics.kernel import Stage, log_chain
+from .._numerics.law import Law
+from .._numerics.layout import broadcast_shape
+from .rectangles import log_rectangle
+
+__all__ = ["BlockForm"]
+
+
+class BlockForm(NamedTuple):
+    """The `clocks`' values at the times that a chain spends in two successive blocks.
+
+    The five tensors count as independent, so that the gradient of `log_observed` in them is
+    the E-step. The rows of ``[t11, t12]`` and of ``[t22, exit_rates]`` sum to zero.
+    """
+
+    initial_probs: Tensor
+    t11: Tensor
+    t12: Tensor
+    t22: Tensor
+    exit_rates: Tensor
+    clocks: tuple[Clock, ...]
+
+    def log_observed(self, lower: Tensor, upper: Tensor, entry: Tensor | None = None) -> Tensor:
+        """The log-likelihood of rows (..., 2), each coordinate exact or in ``(lower, upper]``.
+
+        With `entry`, it is conditional on both coordinates being at least their entry. A
+        right-censored second coordinate counts its path up to the censoring time.
+        """
+        return log_rectangle(_log_box, self[:5], self.clocks, lower, upper, entry)
+
+    def law(self) -> Law:
+        """The chain on both blocks."""
+        return _join(*self[:5])
+
+    def marginal(self, j: int) -> Lifetime:
+        """Coordinate 0 or 1."""
+        initial_probs, t11, t12, t22, exit_rates, clocks = self
+        if j == 0:
+            return Lifetime(Law(initial_probs, t11, t12.sum(-1)), clocks[0])
+        start = initial_probs.unsqueeze(-2) @ green(t11, t12.sum(-1)) @ t12
+        return Lifetime(Law(start.squeeze(-2), t22, exit_rates), clocks[1])
+
+
+def _join(initial_probs: Tensor, t11: Tensor, t12: Tensor, t22: Tensor, exit_rates: Tensor) -> Law:
+    first, second = t12.shape[-2:]
+    shape = broadcast_shape([t11.shape[:-2], t12.shape[:-2], t22.shape[:-2], exit_rates.shape[:-1]])
+    t11, t12, t22 = (x.expand(*shape, -1, -1) for x in (t11, t12, t22))
+    return Law(
+        torch.constant_pad_nd(initial_probs, (0, second)),
+        torch.cat([torch.cat([t11, t12], -1), torch.constant_pad_nd(t22, (first, 0))], -2),
+        torch.constant_pad_nd(exit_rates.expand(*shape, -1), (first, 0)),
+    )
+
+
+def _log_box(
+    initial_probs: Tensor, t11: Tensor, t12: Tensor, t22: Tensor, exit_rates: Tensor, box: Box
+) -> Tensor:
+    if box.exact.all():
+        first, second = box.late.unbind(-1)
+        return log_chain(
+            initial_probs,
+            Stage(t11, t12.detach().sum(-1), first, t12),
+            Stage(t22, exit_rates, second, exit_rates.unsqueeze(-1)),
+        )
+    start, *chain = _join(initial_probs, t11, t12, t22, exit_rates)
+    return log_blocks(Law(torch.constant_pad_nd(start, (0, 1)), *chain), t12.shape[-2:], box)
