@@ -1,1 +1,5 @@
-"""Pieces for Pyro models."""
+"""The distributions as parts of Pyro models."""
+
+from .initialization import init_to_fit
+
+__all__ = ["init_to_fit"]
