@@ -12,11 +12,19 @@ from ._distributions.families import (
 )
 from ._distributions.inhomogeneous import InhomogeneousPhaseType
 from ._distributions.phase_type import PhaseType
+from ._em.trainer import EMTrainer
+from ._fit.fit import fit
+from ._fit.result import FitResult
+from ._fit.target import fit_distribution
+from ._fit.verdict import FitWarning
 from ._multivariate import *  # noqa: F403
 from ._pyro import *  # noqa: F403
 from ._version import __version__
 
 __all__ = [
+    "EMTrainer",
+    "FitResult",
+    "FitWarning",
     "InhomogeneousPhaseType",
     "MatrixGEV",
     "MatrixGompertz",
@@ -30,6 +38,8 @@ __all__ = [
     "build",
     "constraints",
     "datasets",
+    "fit",
+    "fit_distribution",
     "nn",
     "priors",
     "risk",

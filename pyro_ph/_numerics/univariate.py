@@ -122,18 +122,27 @@ def log_tail(law: Law, time: Tensor, log_time: Tensor | None = None, *, upper: b
 
 @traceable
 def log_observed(
-    law: Law, lower: Tensor, upper: Tensor, exact: Tensor, log_upper: Tensor | None = None
+    law: Law,
+    lower: Tensor,
+    upper: Tensor,
+    exact: Tensor,
+    log_upper: Tensor | None = None,
+    *,
+    whole_path: bool = False,
 ) -> Tensor:
     """``log f(upper)`` where `exact`, and ``log P(lower < Y <= upper)`` elsewhere.
 
     The gradient in the law's three parts gives the E-step; a right-censored row counts its
-    path up to the censoring time.
+    path up to the censoring time, or to absorption if `whole_path`.
     """
     if exact.all():
         shape = broadcast_shape([upper.shape, exact.shape])
         return log_density(law, upper.expand(shape), log_upper)
     initial_probs, subintensity, exit_rates = law
-    link = torch.stack([torch.ones_like(exit_rates), exit_rates], -1)
+    ones = (
+        torch.linalg.solve(-subintensity, exit_rates) if whole_path else torch.ones_like(exit_rates)
+    )
+    link = torch.stack([ones, exit_rates], -1)
     bounded = ~exact & (upper < math.inf)
 
     def function(upper: Tensor) -> Tensor:

@@ -1,0 +1,46 @@
+"""The processes that share one fit."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch.distributed
+
+__all__ = ["Team"]
+
+T = TypeVar("T")
+
+
+class Team:
+    """The ranks of a `torch.distributed` process group, or this process alone for None."""
+
+    def __init__(self, group: Any = None):
+        if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
+            raise TypeError(
+                "group must be a torch.distributed process group, such as "
+                f"torch.distributed.group.WORLD after init_process_group, but is {group!r}"
+            )
+        self._group = group
+        self.size = 1 if group is None else torch.distributed.get_world_size(group)
+        self.rank = 0 if group is None else torch.distributed.get_rank(group)
+
+    def each(self, work: Callable[[], T]) -> list[T]:
+        """Every rank's result of `work`, in rank order. If one raises, all do, so none hangs."""
+        if self.size == 1:
+            return [work()]
+        failure = None
+        try:
+            outcome: tuple[Any, Any] = work(), None
+        except Exception as error:
+            failure = error
+            kind = next(k for k in (ValueError, TypeError, Exception) if isinstance(error, k))
+            outcome = None, (RuntimeError if kind is Exception else kind, str(error))
+        outcomes: list[Any] = [None] * self.size
+        torch.distributed.all_gather_object(outcomes, outcome, self._group)
+        for rank, (_, problem) in enumerate(outcomes):
+            if problem is not None:
+                raise problem[0](f"on rank {rank}: {problem[1]}") from failure
+        return [result for result, _ in outcomes]
+
+    def first(self, value: T) -> T:
+        """Rank 0's `value`, so that all ranks take the same decision."""
+        return self.each(lambda: value if self.rank == 0 else None)[0]  # type: ignore[return-value]

@@ -1,0 +1,98 @@
+"""The part of the MPH* algorithm that shares each phase's time among the coordinates."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._data.dataset import Dataset
+from .._data.rows import Rows
+from .._numerics.law import Law
+from .._numerics.rewards import reward_law
+from .._numerics.univariate import log_observed
+
+__all__ = ["fit_rewards", "update_rewards"]
+
+_NEGLIGIBLE = 1e-12  # a smaller share becomes zero, since the marginal's rates divide by it
+
+
+def _marginal_statistics(law: Law, atom: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+    """The marginal log-likelihood (starts,) and expected reward in each phase (starts, 1, p)."""
+    zero = rows.upper == 0
+    value = torch.xlogy(rows.weight @ zero.double(), atom[:, 0])
+    value = value + (rows.weight @ (~zero).double()) * (-atom[:, 0]).log1p()
+    rows = rows.take(~zero) if zero.any() else rows
+    if not rows.size:
+        return value, torch.zeros_like(law.exit_rates)
+    with torch.enable_grad():
+        matrix = law.subintensity.detach().requires_grad_()
+        terms = log_observed(
+            law._replace(subintensity=matrix),
+            rows.lower,
+            rows.upper,
+            rows.lower == rows.upper,
+            whole_path=True,
+        )
+        total = terms @ rows.weight
+        (grad,) = torch.autograd.grad(total, matrix, torch.ones_like(total))
+    return value + total.detach(), grad.diagonal(dim1=-2, dim2=-1)
+
+
+def update_rewards(
+    law: Law, rewards: Tensor, marginals: Sequence[Dataset]
+) -> tuple[Tensor, Tensor]:
+    """One update of rewards (starts, 1, p, d): each phase's expected rewards, normalised.
+
+    Returns:
+        The new rewards, and the sum of the marginal log-likelihoods under the old ones.
+    """
+    values, earned = [], []
+    for j, data in enumerate(marginals):
+        marginal, atom = reward_law(law, rewards[..., j])
+        value, reward = data.total(lambda rows: _marginal_statistics(marginal, atom, rows))  # noqa: B023
+        values.append(value)
+        earned.append(reward.clamp(min=0) * (rewards[..., j] > 0))
+    total = torch.stack(earned, -1)
+    shares = total / total.sum(-1, keepdim=True)
+    return _normalised(shares.where(shares.isfinite().all(-1, keepdim=True), rewards)), sum(
+        values[1:], values[0]
+    )
+
+
+def _normalised(rewards: Tensor) -> Tensor:
+    rewards = rewards / rewards.sum(-1, keepdim=True)
+    rewards = rewards.masked_fill(rewards < _NEGLIGIBLE, 0.0)
+    return rewards / rewards.sum(-1, keepdim=True)
+
+
+def fit_rewards(
+    law: Law,
+    rewards: Tensor,
+    marginals: Sequence[Dataset],
+    max_iter: int,
+    report: Callable[[Tensor], None],
+) -> tuple[Tensor, bool]:
+    """Iterate `update_rewards` from several starts, and keep the one with the best marginals.
+
+    Pairs of updates are extrapolated (SQUAREM; Varadhan and Roland, 2008). `report` gets the
+    best rewards so far. Returns those, and whether they have stopped moving.
+    """
+    limit = rewards.new_full((len(rewards), 1, 1, 1), 4.0)
+    for cycle in range(math.ceil(max_iter / 2)):
+        first, value = update_rewards(law, rewards, marginals)
+        order = value.nan_to_num(-math.inf).argsort(descending=True, stable=True)
+        order = order[: max(len(order) // 2, 1)] if cycle >= 4 and cycle % 2 == 0 else order
+        rewards, first, limit = rewards[order], first[order], limit[order]
+        report(first[:1])
+        if len(first) == 1 and float((first - rewards).abs().max()) < 1e-6:
+            return first, True
+        second, _ = update_rewards(law, first, marginals)
+        roots = [x.sqrt() for x in (rewards, first, second)]
+        velocity, bend = roots[1] - roots[0], roots[2] - 2 * roots[1] + roots[0]
+        stride = velocity.norm(dim=(2, 3), keepdim=True) / bend.norm(dim=(2, 3), keepdim=True)
+        stride = stride.nan_to_num(1.0).clamp(min=1.0).minimum(limit)
+        limit = torch.where(stride == limit, 2 * limit, limit).clamp(max=64)
+        leap = (roots[0] + 2 * stride * velocity + stride**2 * bend).maximum(roots[2] / 4)
+        rewards = _normalised(leap**2 * (second > 0))
+    return rewards[:1], False

@@ -1,0 +1,91 @@
+"""Fit any of the distributions to data."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._data.dataset import Dataset
+from .._model.design import Design
+from .._tensors import TensorLike
+from .estimate import estimate_by_em
+from .mphstar import fit_mphstar
+from .options import Options
+from .problem import Problem
+from .report import result_of, with_data
+from .request import Family, read_request
+from .result import FitResult
+from .verdict import FitWarning
+
+__all__ = ["fit"]
+
+
+def fit(
+    data: Any,
+    phases: int | tuple[int, int] = 3,
+    *,
+    family: Family | Sequence[Family] = "ph",
+    structure: str = "general",
+    weights: TensorLike | None = None,
+    covariates: TensorLike | None = None,
+    method: str = "em",
+    init: Any = None,
+    starts: int | None = None,
+    seed: int = 0,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    group: Any = None,
+) -> FitResult:
+    """Fit a distribution by maximum likelihood, from several starts and without tuning.
+
+    Ctrl-C returns the best fit so far. The same seed gives the same result, and the global
+    random state is left alone.
+
+    Args:
+        data: (rows,) or (rows, coordinates): a tensor, array (perhaps memory-mapped), list,
+            pandas object or `Observations`; or a re-iterable of such chunks. Exact zeros in
+            univariate data become an atom.
+        phases: at most 100. With several columns an integer fits MPH*, and a pair fits the
+            bivariate block form.
+        family: "ph", "pareto", "weibull", "gompertz", "lognormal", "loglogistic", "gev", a
+            transform to start from (its `fixed` parameters stay), or one of these per column.
+        structure: "general", "coxian", "generalized_coxian", "hyperexponential" or
+            "hypoexponential".
+        weights: one per row; a weight counts as that many repeats.
+        covariates: (rows, covariates) or a dict of columns, without an intercept, for
+            proportional intensities: ``rate = exp(covariates @ coefficients)``.
+        method: "em" or "svi".
+        init: a distribution or result to start from. It decides the phases and the family,
+            and its zeros stay zero.
+        starts: how many starts to try; by default up to 24, or `init` alone.
+        seed: for the starts.
+        max_iter: the limit on iterations; 3,000 by default.
+        tol: stop when the log-likelihood per row promises to gain less; 1e-9 by default.
+        progress: whether to show a bar; by default, for long work in a terminal or notebook.
+        checkpoint: a file that keeps the progress. The same call resumes from it.
+        group: a `torch.distributed` process group, whose ranks each pass their own rows.
+
+    Warns:
+        FitWarning: if the fit has not converged, or a parameter has run to a boundary.
+
+    Example:
+        >>> result = fit([1.0, 2.0, 3.0, 6.0], phases=1)
+        >>> round(float(result.distribution.mean), 6), result.converged
+        (3.0, True)
+    """
+    options = Options(starts, seed, max_iter, tol, progress, checkpoint)
+    if method not in ("em", "svi"):
+        raise ValueError(f"method must be 'em' or 'svi', but is {method!r}")
+    dataset, source = Dataset.read(data, weights, covariates, group)
+    request = read_request(dataset, phases, family, structure, init)
+    design = Design.of(dataset, source.covariate_names)
+    if request.is_mphstar:
+        result = fit_mphstar(dataset, request, design, options)
+    else:
+        problem = Problem(dataset, request, design)
+        result = result_of(problem, estimate_by_em(problem, options), method)
+    for text in result.warnings:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return with_data(result, dataset, source)

@@ -1,0 +1,128 @@
+"""What a fit returns."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._data.observations import Observations
+from .._data.source import covariate_matrix, covariate_names
+from .._distributions.base import Base
+from .._tensors import TensorLike
+from .predict import with_rate
+from .summary import as_html, as_text
+
+__all__ = ["FitResult"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitResult:
+    """A fitted distribution, with how well it fits and how it was found. Print it for a summary.
+
+    Attributes:
+        distribution: the estimate, in float64. With covariates it is the baseline, at
+            `covariate_origin`; see `predict`.
+        log_likelihood: of the data as given, in their units, on every row.
+        likelihood: which one that is: "full", or for MPH* "row sums" or "composite".
+        history: the log-likelihood after each iteration of the best start. Values from a
+            reduced copy of the data are shifted to join up with those from the real rows.
+        converged: whether the estimator stopped by itself.
+        warnings: the reasons, if any, to distrust the fit.
+        n_parameters: those that the likelihood can identify: ``2 p - 1`` for a general matrix.
+        n_observations: the total weight of the rows.
+        method: "em" or "svi".
+        families: the family of each coordinate.
+        structure: the structure that was asked for.
+        names: the names of the data's columns, if they had any.
+        data: the rows of positive weight; for large data, a weighted sample of them.
+        weights: those of `data`.
+        covariates: those of `data`.
+        data_is_sample: whether `data` is only a sample.
+        coefficients: b in ``rate = exp((x - covariate_origin) @ b)``.
+        covariance: that of `coefficients`.
+        covariate_names: the names of the covariates, if they had any.
+        covariate_origin: zeros, unless zero is so far from the data that the baseline would
+            overflow; then the covariates' means.
+    """
+
+    distribution: Any
+    log_likelihood: float
+    likelihood: str = "full"
+    history: list[float]
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    n_parameters: int
+    n_observations: float
+    method: str
+    families: tuple[str, ...]
+    structure: str
+    names: tuple[str, ...] | None = None
+    data: Observations | None = None
+    weights: Tensor | None = None
+    covariates: Tensor | None = None
+    data_is_sample: bool = False
+    coefficients: Tensor | None = None
+    covariance: Tensor | None = None
+    covariate_names: tuple[str, ...] | None = None
+    covariate_origin: Tensor | None = None
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations of the best start."""
+        return len(self.history)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion; lower is better."""
+        return math.log(self.n_observations) * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def standard_errors(self) -> Tensor | None:
+        """Those of `coefficients`, allowing for the uncertainty in every other parameter."""
+        return None if self.covariance is None else self.covariance.diagonal().sqrt()
+
+    def predict(self, covariates: TensorLike) -> Base:
+        """The distribution for new rows, with one batch element for each.
+
+        Args:
+            covariates: (..., covariates). Named columns are matched by name.
+        """
+        return with_rate(self.distribution, self._log_rate(covariates, self.coefficients).exp())
+
+    def _log_rate(self, covariates: TensorLike, coefficients: Tensor | None) -> Tensor:
+        if coefficients is None:
+            raise ValueError("this fit has no covariates; use its distribution instead")
+        names, known, count = covariate_names(covariates), self.covariate_names, len(coefficients)
+        if known and names and hasattr(covariates, "keys") and getattr(covariates, "ndim", 2) == 2:
+            if missing := [name for name in known if name not in names]:
+                raise ValueError(f"covariates lacks the columns {missing}")
+            if names != known:
+                keys = dict(zip(names, covariates.keys(), strict=True))
+                covariates = {name: covariates[keys[name]] for name in known}
+        matrix = covariate_matrix(covariates).to(coefficients.device)
+        if count == 1 and matrix.dim() < 2:
+            matrix = matrix.unsqueeze(-1)
+        if matrix.shape[-1:] != (count,):
+            raise ValueError(
+                f"covariates must have {count} columns, but has shape {tuple(matrix.shape)}"
+            )
+        return torch.matmul(matrix - self.covariate_origin, coefficients)
+
+    def plot(self, **kwargs: Any) -> Any:
+        """One sheet of diagnostics; see `pyro_ph.plot.diagnostics`. Returns the figure."""
+        from ..plot import diagnostics  # a convenience only: matplotlib is optional
+
+        return diagnostics(self, **kwargs)
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)

@@ -1,0 +1,155 @@
+"""A result as text for a terminal, or as HTML for a notebook."""
+
+import html
+import math
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from .._distributions.moments import tail_index
+from .._distributions.univariate import Univariate
+
+if TYPE_CHECKING:
+    from .result import FitResult
+
+__all__ = ["Table", "as_html", "as_text", "html_table", "text_table"]
+
+Table = list[list[str]]
+
+_MAX_PHASES_SHOWN = 8
+_TITLES = {
+    "ph": "phase-type",
+    "pareto": "matrix-Pareto",
+    "weibull": "matrix-Weibull",
+    "gompertz": "matrix-Gompertz",
+    "lognormal": "matrix-lognormal",
+    "loglogistic": "matrix-log-logistic",
+    "gev": "matrix-GEV",
+}
+_LIKELIHOODS = {
+    "full": "log-likelihood",
+    "row sums": "log-likelihood of the row sums",
+    "composite": "composite log-likelihood",
+}
+
+
+def _title(result: "FitResult") -> str:
+    d = result.distribution
+    family = " and ".join(dict.fromkeys(_TITLES.get(name, name) for name in result.families))
+    if hasattr(d, "t12"):
+        model = f"Bivariate {family}, {' + '.join(map(str, d.t12.shape[-2:]))} phases"
+    else:
+        model = f"MPH* ({family})" if d.event_shape else family[0].upper() + family[1:]
+        model += f", {d.phases} phase{'s' * (d.phases > 1)}"
+    structure = "" if result.structure == "general" else f" ({result.structure})"
+    return f"{model}{structure}, fitted by {result.method.upper()}"
+
+
+def _facts(result: "FitResult") -> Table:
+    state = "converged" if result.converged else "NOT converged"
+    rows = f"{result.n_observations:,.10g}"
+    if result.data is not None and not result.data_is_sample and result.weights is not None:
+        censored = (~result.data.exact).reshape(len(result.data), -1).any(1)
+        rows += (
+            f", {float(result.weights[censored].sum()):,.10g} censored" if censored.any() else ""
+        )
+        rows += "" if result.data.entry is None else ", left-truncated"
+    return [
+        ["rows", rows],
+        [_LIKELIHOODS[result.likelihood], f"{result.log_likelihood:.4f}"],
+        ["AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}"],
+        ["parameters", f"{result.n_parameters} identifiable"],
+        ["iterations", f"{result.n_iter}, {state}"],
+    ]
+
+
+def _coordinates(result: "FitResult") -> Table:
+    d = result.distribution
+    marginals = [d.marginal(j) for j in range(d.event_shape[0])] if d.event_shape else [d]
+    columns = [_describe(marginal) for marginal in marginals]
+    labels = dict.fromkeys(label for column in columns for label in column)
+    table = [[label, *(column.get(label, "") for column in columns)] for label in labels]
+    names = result.names or ([f"column {j}" for j in range(len(columns))] if d.event_shape else [])
+    return [["", *names], *table] if names else table
+
+
+def _describe(d: Univariate) -> dict[str, str]:
+    transform = d._time_change
+    values: dict[str, Any] = {
+        name: value
+        for name, value in transform.parameters.items()
+        if not (name == "scale" and name in transform.fixed and value == 1)
+    }
+    if d.atom is not None and d.atom > 0:
+        values["atom at zero"] = d.atom
+    index = tail_index(d._lifetime())
+    if index is not None and math.isfinite(index):
+        values["tail index"] = index
+    values["median"] = d.icdf(0.5)
+    return {label: f"{float(value):.6g}" for label, value in values.items()}
+
+
+def _coefficients(result: "FitResult") -> Table:
+    if result.coefficients is None or result.standard_errors is None:
+        return []
+    names = result.covariate_names or [f"covariate {j}" for j in range(len(result.coefficients))]
+    rows = zip(names, result.coefficients.tolist(), result.standard_errors.tolist(), strict=True)
+    return [
+        ["", "coefficient", "std. error", "z"],
+        *([name, f"{b:.6g}", f"{error:.4g}", f"{b / error:.2f}"] for name, b, error in rows),
+    ]
+
+
+def _chain(d: Any) -> list[Table]:
+    def rows(name: str, matrix: Tensor) -> Table:
+        size = matrix.abs().amax(-1, keepdim=True)
+        cells = [
+            [f"{x:.4g}" if abs(x) > 1e-6 * top or x == 0 else "~0" for x in row]
+            for row, (top,) in zip(matrix.tolist(), size.tolist(), strict=True)
+        ]
+        return [[name * (i == 0), *row] for i, row in enumerate(cells)]
+
+    names = [n for n in ("subintensity", "t11", "t12", "t22", "rewards") if hasattr(d, n)]
+    if max(max(getattr(d, name).shape) for name in names) > _MAX_PHASES_SHOWN:
+        return []
+    table = rows("initial_probs", d.initial_probs.unsqueeze(0))
+    return [table + [row for name in names for row in rows(name, getattr(d, name))]]
+
+
+def _tables(result: "FitResult") -> list[Table]:
+    tables = [_coordinates(result), _coefficients(result), *_chain(result.distribution)]
+    return [table for table in tables if table]
+
+
+def text_table(table: Table, align: str = ">") -> str:
+    """Columns padded to line up: the first to the left, the others by `align`."""
+    count = max(map(len, table))
+    widths = [max(len(row[j]) for row in table if j < len(row)) for j in range(count)]
+    lines = (
+        "  ".join(f"{cell:{align if j else '<'}{widths[j]}}" for j, cell in enumerate(row))
+        for row in table
+    )
+    return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+def html_table(table: Table) -> str:
+    """The table, with its cells escaped."""
+    rows = (
+        f'<tr><th style="text-align:left">{html.escape(head)}</th>'
+        + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
+        + "</tr>"
+        for head, *cells in table
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def as_text(result: "FitResult") -> str:
+    parts = [f"{_title(result)}\n{text_table(_facts(result), '<')}"]
+    parts += [text_table(table) for table in _tables(result)]
+    return "\n\n".join(parts + [f"Warning: {text}" for text in result.warnings])
+
+
+def as_html(result: "FitResult") -> str:
+    parts = [f"<p><b>{html.escape(_title(result))}</b></p>"]
+    parts += [html_table(table) for table in [_facts(result), *_tables(result)]]
+    return "".join(parts + [f"<p>Warning: {html.escape(text)}</p>" for text in result.warnings])

@@ -1,0 +1,90 @@
+"""Say what is doubtful about an estimate."""
+
+import math
+
+import torch
+
+from .estimate import Estimate
+from .problem import Problem
+from .regression import Regression
+
+__all__ = ["FitWarning", "doubts"]
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, was interrupted, or has a parameter at a boundary."""
+
+
+def doubts(problem: Problem, estimate: Estimate, regression: Regression | None) -> list[str]:
+    """One sentence for each reason to distrust the estimate."""
+    if estimate.interrupted:
+        return ["The fit was interrupted before it converged; this is the best one so far."]
+    found = []
+    if not estimate.converged:
+        found.append(
+            f"The fit has not converged after {len(estimate.history)} iterations; raise max_iter, "
+            "or pass this result as init."
+        )
+    found += _shapes_at_boundary(problem, estimate) + _phases_at_boundary(problem, estimate)
+    if regression is not None:
+        design = problem.chart.model.design
+        assert design is not None
+        spread = torch.linalg.inv(design.whitening).norm(dim=0)
+        error = regression.covariance.diagonal().sqrt() * spread * problem.data.weight**0.5
+        if error.isnan().any():
+            found.append("There are no standard errors: the likelihood is not at a clear maximum.")
+        elif (error > 300).any():
+            found.append(
+                f"Coefficients {(error > 300).nonzero()[:, 0].tolist()} have run to a boundary or "
+                "are barely determined; look for a group without events, or near-collinearity."
+            )
+    if estimate.blocked:
+        found.append(
+            "The likelihood was still rising at the boundary of the parameters' range, and may "
+            "have no maximum; try fewer phases or another family."
+        )
+    return found
+
+
+def _shapes_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
+    chart = problem.chart
+    shapes = chart.unpack(estimate.point)[2]
+    relative, _ = chart.sensitivity(shapes)
+    transforms = chart.model.with_shapes(shapes)
+    found = []
+    for k, (j, name, bijection) in enumerate(chart.model.free):
+        bounded = bijection.codomain is not torch.distributions.constraints.real
+        distance = float((shapes[0, k] - problem.guesses[:, k]).abs().min())
+        spread = float(chart.sensitivity(problem.guesses[:1])[0][0, k])
+        if bounded and (relative[0, k] < 1e-3 * min(spread, 1.0) or distance > 12):
+            where = f" of column {j}" if len(transforms) > 1 else ""
+            found.append(
+                f"The parameter {name}{where} has run to a boundary "
+                f"({float(getattr(transforms[j], name)):.3g}), where the family becomes a simpler "
+                "one; try another family."
+            )
+    return found
+
+
+def _phases_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
+    chart = problem.chart
+    state = chart.decode(estimate.point)
+    initial_probs, matrix, _ = (part[0, 0] for part in state.law)
+    stays, leaving = torch.linalg.solve_ex(-matrix.T, initial_probs).result, -matrix.diagonal()
+    used = stays * leaving * problem.data.count > 0.01
+    ends = [
+        t.log_time(marks.extremes).flatten().nan_to_num(0.0).sort().values.expand(size, 2)
+        for t, marks, size in zip(
+            state.transforms, chart.landmarks, chart.model.blocks, strict=True
+        )
+    ]
+    shortest, longest = (torch.cat(ends) + leaving.log().unsqueeze(1)).T
+    cases = [
+        (shortest > math.log(1e3), "infinity: they are too short to see. Try fewer phases."),
+        (longest < math.log(1e-3), "zero: some rows seem never to end, so distrust the tail."),
+    ]
+    return [
+        f"The rates of phases {(mask & used).nonzero()[:, 0].tolist()} have run to the boundary {text}"
+        for mask, text in cases
+        if (mask & used).any()
+    ]

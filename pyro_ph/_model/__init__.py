@@ -1,0 +1,1 @@
+"""What is being fitted: the likelihood, its coordinates and its starting points."""

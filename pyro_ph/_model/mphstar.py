@@ -1,0 +1,124 @@
+"""MPH* data as the algorithm sees them: times by fixed transforms, and their row sums."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._data.dataset import Dataset
+from .._data.observations import require_rows
+from .._data.rows import Rows
+from .._distributions.base import Base, Rates
+from .._distributions.clock import Clock
+from .._multivariate import InhomogeneousMPHStar, MPHStar
+from .._numerics.law import Law, off_diagonal
+from .._numerics.rewards import reward_law
+from ..transforms import Identity, TimeChange
+from ..transforms._base import as_time_change
+from .checks import check_no_zeros, starts_at_zero
+from .convert import scaled, single
+
+__all__ = ["check_rewards", "marginals_of", "mphstar_of", "pieces_of", "sums_of", "times_of"]
+
+
+def times_of(data: Dataset, transforms: Sequence[TimeChange]) -> Dataset:
+    """The data on the phase-type time scale."""
+    if data.sample.entry is not None:
+        raise ValueError(
+            "entry cannot be used with MPH*, whose algorithm has no rule for truncated rows; "
+            "for two columns, fit the block form with phases=(p1, p2)"
+        )
+
+    def convert(rows: Rows) -> Rows:
+        ends = [
+            [Clock(transform).read(bound[:, j]).time for bound in (rows.lower, rows.upper)][
+                :: transform.sign
+            ]
+            for j, transform in enumerate(transforms)
+        ]
+        lower, upper = (torch.stack(columns, 1) for columns in zip(*ends, strict=True))
+        return rows._replace(lower=lower, upper=lower if rows.upper is rows.lower else upper)
+
+    def check(rows: Rows) -> None:
+        times, skipped = convert(rows), (rows.weight == 0).unsqueeze(1)
+        at_zero = torch.tensor([starts_at_zero(t) for t in transforms], device=skipped.device)
+        inside = (times.lower < math.inf) & ((times.upper > 0) | ((rows.upper == 0) & at_zero))
+        cure = "Choose transforms that cover the data."
+        require_rows(inside | skipped, rows.typical(), "data is outside the support", cure)
+        cure = "MPH* always earns some reward. Leave those rows out and model them apart."
+        some = (times.upper > 0).any(1, keepdim=True)
+        require_rows(some | skipped, rows.upper, "every coordinate is exactly zero", cure)
+
+    data.require(check)
+    return data if all(type(t) is Identity for t in transforms) else data.map(convert)
+
+
+def sums_of(times: Dataset) -> Dataset:
+    """The row sums. Bounds add up too, which is the paper's table of rules for censoring."""
+
+    def add(rows: Rows) -> Rows:
+        lower = rows.lower.clamp(min=0).sum(1)
+        return rows._replace(
+            lower=lower, upper=lower if rows.upper is rows.lower else rows.upper.sum(1)
+        )
+
+    return times.map(add)
+
+
+def marginals_of(times: Dataset) -> list[Dataset]:
+    def coordinate(j: int) -> Dataset:
+        def column(rows: Rows) -> Rows:
+            rows = rows.coordinate(j)._replace(covariates=None)
+            return (
+                rows if rows.upper is rows.lower else rows._replace(lower=rows.lower.clamp(min=0))
+            )
+
+        return times.map(column)
+
+    return [coordinate(j) for j in range(times.coordinates)]
+
+
+def check_rewards(data: Dataset, times: Dataset, law: Law, rewards: Tensor) -> None:
+    """Refuse a start under which a coordinate cannot take the values that it does."""
+    atoms = [float(reward_law(law, reward)[1]) for reward in rewards.unbind(-1)]
+    if any(atom >= 1 - 1e-15 for atom in atoms):
+        raise ValueError("init has a coordinate that earns no reward; give each a positive one")
+    why = (
+        "The rewards in init give that coordinate no atom; give it a zero reward in a first phase."
+    )
+    check_no_zeros(
+        data,
+        [atom == 0 and weight > 0 for atom, weight in zip(atoms, times.zero_weight, strict=True)],
+        why,
+    )
+
+
+def pieces_of(
+    init: MPHStar | InhomogeneousMPHStar, device: torch.device
+) -> tuple[Law, Tensor, tuple[TimeChange, ...]]:
+    """An equal law (1, 1, ...) whose rewards (1, 1, p, d) sum to one, and the transforms."""
+    p, d = init.phases, init.event_shape[0]
+    shapes = (1, 1, p), (1, 1, p, p), (1, 1, p)
+    law = Law._make(
+        x.detach().to(device).reshape(s) for x, s in zip(init._law(), shapes, strict=True)
+    )
+    rewards = init._double("rewards").detach().to(device).reshape(1, 1, p, d)
+    total = rewards.sum(-1)
+    if not total.all():
+        raise ValueError(
+            f"init earns no reward in phases {(total[0, 0] == 0).nonzero()[:, 0].tolist()}, which "
+            "the row sums cannot see; give each phase a positive reward for some coordinate"
+        )
+    transforms = getattr(init, "transforms", [Identity()] * d)
+    fixed = tuple(single(as_time_change(transform), device) for transform in transforms)
+    return scaled(law, 1 / total), rewards / total.unsqueeze(-1), fixed
+
+
+def mphstar_of(law: Law, rewards: Tensor, transforms: Sequence[TimeChange]) -> Base:
+    """The inverse of `pieces_of`."""
+    initial_probs, matrix, exit_rates = (part[0, 0].clone() for part in law)
+    pieces = initial_probs, Rates(off_diagonal(matrix), exit_rates), rewards[0, 0].clone()
+    if all(type(transform) is Identity for transform in transforms):
+        return MPHStar(*pieces)
+    return InhomogeneousMPHStar(*pieces, list(transforms))

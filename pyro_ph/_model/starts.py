@@ -1,0 +1,134 @@
+"""Starting points, drawn from the data over several time scales and layouts."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._numerics.structure import structure_masks
+from .chart import Chart
+
+__all__ = ["draw_starts", "grow", "pattern_of"]
+
+
+def pattern_of(structure: str, blocks: tuple[int, ...], has_atom: bool) -> Tensor:
+    """Where `Chart.probabilities` may be non-zero. Each block has the structure."""
+    p = sum(blocks)
+    pattern = torch.zeros(p + 1, p + 1, dtype=torch.bool)
+    sources = torch.arange(p + 1) == p
+    for j, size in enumerate(blocks):
+        span = slice(sum(blocks[:j]), sum(blocks[: j + 1]))
+        initial, jumps, exits = structure_masks(structure, size)
+        # A later block may be entered anywhere, or the coordinates would be independent.
+        pattern[sources, span] = initial | (j > 0)
+        pattern[span, span] = jumps
+        sources = torch.zeros_like(sources)
+        sources[span] = exits
+    pattern[sources, p] = True
+    pattern[p, p] = has_atom
+    return pattern
+
+
+def _block(
+    kind: int, times: np.ndarray, size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Weights of the first phase, jumps and exits, and the mean stays, for one block."""
+    first = rng.dirichlet(np.ones(size) * 2)
+    jumps = rng.dirichlet(np.ones(size), size)
+    onward = np.eye(size, k=1)
+    levels = (np.arange(size) + rng.uniform(size=size)) / size
+    levels[-1] **= 0.25
+    stays = np.exp(np.quantile(np.log(times), levels))
+    if kind == 0:  # nearly an Erlang chain
+        first, jumps = np.eye(size)[0] + 0.1 * first, onward + 0.03 * jumps
+        exits = np.append(np.full(size - 1, rng.uniform(0.02, 0.2)), 1)
+        stays = np.mean(times) / size * np.exp(rng.normal(0, 0.3, size))
+    elif kind == 1:  # a Coxian chain that slows down
+        first, jumps = np.eye(size)[0] + 0.3 * first, onward + 0.05 * jumps
+        exits = np.append(np.exp(rng.normal(-0.5, 1.5, size - 1)), 1)
+    elif kind == 2:  # a chain that speeds up, entered anywhere
+        jumps, stays = onward + 0.05 * jumps, stays[::-1]
+        exits = np.append(np.exp(rng.normal(-2.5, 1.5, size - 1)), 1)
+    elif kind == 3:  # nearly a mixture over the data's scales
+        jumps, exits = rng.uniform(0.05, 0.5) * jumps, np.ones(size)
+    else:  # anything
+        first, jumps = rng.dirichlet(np.ones(size) / 2) + 0.01, jumps**2 + 0.01
+        exits = np.exp(rng.normal(-1, 1.5, size))
+        stays = np.exp(np.quantile(np.log(times), rng.uniform(size=size) ** 1.5))
+        stays[0] = max(stays[0], np.mean(times) / 2)
+    return first, jumps, exits, np.maximum(stays, times.max() * 1e-14)
+
+
+def draw_starts(
+    chart: Chart, shapes: Tensor, coefficients: Tensor | None, atom: float, rng: np.random.Generator
+) -> Tensor:
+    """One point for each row of `shapes`, the unconstrained parameters of the transforms."""
+    count, p, blocks = len(shapes), chart.phases, chart.model.blocks
+    transforms = chart.model.with_shapes(shapes.unsqueeze(1))
+    weights, stays = np.zeros((count, p + 1, p + 1)), np.zeros((count, p))
+    sources = np.tile(np.eye(p + 1)[p], (count, 1))
+    for j, (size, transform, marks) in enumerate(
+        zip(blocks, transforms, chart.landmarks, strict=True)
+    ):
+        span = slice(sum(blocks[:j]), sum(blocks[: j + 1]))
+        log_times = transform.log_time(marks.points) - transform.log_time(marks.median)
+        times = log_times.nan_to_num(0.0).clamp(-150, 150).exp().expand(count, -1).cpu().numpy()
+        for i in range(count):
+            kind = (i + j * (i // 5)) % 5
+            first, weights[i, span, span], exits, stays[i, span] = _block(kind, times[i], size, rng)
+            # Each source leads into the block in its own way, which creates dependence.
+            entries = first if j == 0 else rng.dirichlet(np.ones(size), p + 1) + 0.02
+            weights[i, :, span] += sources[i, :, None] * entries
+            sources[i] = 0
+            sources[i, span] = exits
+    weights[:, :, p] = sources
+    weights *= chart.pattern.cpu().numpy()
+    weights /= weights.sum(-1, keepdims=True)
+    weights[:, p] *= 1 - atom
+    weights[:, p, p] = atom
+    probabilities, log_rates = (torch.from_numpy(x).to(shapes) for x in (weights, -np.log(stays)))
+    return chart.pack(probabilities, log_rates, shapes, coefficients)
+
+
+def grow(
+    small: Chart, point: Tensor, large: Chart, jitter: np.random.Generator | None = None
+) -> Tensor:
+    """The same distribution with more phases, in the pattern of `large`.
+
+    A block's last phase is split into copies. A hypoexponential chain cannot do that, and gets
+    phases so short that they hardly matter. With `jitter` the copies differ, and every
+    probability that may be positive is, so that a search can move on from the point.
+    """
+    probabilities, log_rates, shapes, coefficients = small.unpack(point)
+    origin: list[int] = []
+    for j, (old, new) in enumerate(zip(small.model.blocks, large.model.blocks, strict=True)):
+        first = sum(small.model.blocks[:j])
+        origin += [first + min(k, old - 1) for k in range(new)]
+    copies = [k for k in range(1, len(origin)) if origin[k] == origin[k - 1]]
+    index = [*origin, small.phases]
+    probabilities, log_rates = probabilities[:, index][:, :, index], log_rates[:, origin]
+    probabilities[:, :, copies] = 0
+    for k in copies:
+        probabilities[:, k] = probabilities[:, k - 1]
+        log_rates[:, k] = log_rates[:, k - 1]
+        if not large.pattern[k - 1, k]:  # a mixture: share the ways in
+            share = probabilities[:, :, k - 1] * large.pattern[:, k] / 2
+            probabilities[:, :, k - 1] -= share
+            probabilities[:, :, k] = share
+        elif (probabilities[:, k - 1] * ~large.pattern[k - 1]).any():  # only the last may leave
+            probabilities[:, k - 1] = torch.eye(large.phases + 1)[k]
+            log_rates[:, k] += 27.0 if jitter is None else 2.0
+            log_rates[:, k].clamp_(max=30.0)
+        else:  # jumps to a copy change nothing
+            probabilities[:, k - 1] /= 2
+            probabilities[:, k - 1, k] = 0.5
+            log_rates[:, k - 1] += math.log(2)
+    if jitter is not None:
+        noise = torch.from_numpy(jitter.uniform(0.002, 0.05, probabilities.shape)).to(point)
+        noise[:, -1, -1] = 0
+        probabilities = probabilities + noise * large.pattern / large.phases
+        log_rates[:, copies] += torch.from_numpy(
+            jitter.normal(0, 1.5, (len(point), len(copies)))
+        ).to(point)
+    return large.pack(probabilities, log_rates, shapes, coefficients)
