@@ -22,7 +22,7 @@ Chunks = Callable[[Callable[[Rows], None] | None], Iterator[Rows]]
 
 
 class _Census(NamedTuple):
-    count: int
+    size: int
     weight: float
     tallies: Tensor  # weights of the zero, right-censored and censored values, per coordinate
     sample: Sample
@@ -32,7 +32,7 @@ class _Census(NamedTuple):
         if ours != theirs:
             raise ValueError(f"the shards disagree: one has {ours}, another {theirs}")
         return _Census(
-            self.count + other.count,
+            self.size + other.size,
             self.weight + other.weight,
             self.tallies + other.tallies,
             self.sample.merge(other.sample, _SAMPLE_ROWS),
@@ -67,7 +67,7 @@ class Dataset:
         if not found:
             raise ValueError("data has no rows, or none with a positive weight; pass some")
         census = functools.reduce(_Census.merge, found)
-        self.count, self.weight, self._sample = census.count, census.weight, census.sample
+        self.count, self.weight, self._sample = census.size, census.weight, census.sample
         self.zero_weight, self.right_weight, self.censored_weight = census.tallies.tolist()
         self.exact = not any(self.censored_weight)
         self.sample = self._sample.rows()
@@ -94,7 +94,7 @@ class Dataset:
             self.given = chunk if total is None and self.team.size == 1 else None
             total = census if total is None else total.merge(census)
         if total is not None:
-            self._local_count = total.count
+            self._local_count = total.size
         return total
 
     @property

@@ -46,7 +46,7 @@ class EMTrainer:
     """
 
     def __init__(
-        self, init: Base, data: Any, weights: TensorLike | None = None, *, group: Any = None
+        self, init: Any, data: Any, weights: TensorLike | None = None, *, group: Any = None
     ):
         init = getattr(init, "distribution", init)
         check_single(init)
@@ -54,6 +54,7 @@ class EMTrainer:
         checks.check_columns(self._data, math.prod(init.event_shape), "init")
         device = self._data.sample.lower.device
         self._rewards: Tensor | None = None
+        blocks: tuple[int, ...]
         if isinstance(init, MPHStar | InhomogeneousMPHStar):
             law, self._rewards, self._transforms = mphstar.pieces_of(init, device)
             blocks, self._state = (init.phases,), State(law, (Identity(),))

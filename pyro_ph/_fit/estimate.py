@@ -52,7 +52,7 @@ def estimate_by_em(
     checkpoint = (
         None if options.checkpoint is None else Checkpoint(options.checkpoint, problem, options)
     )
-    resume = checkpoint and checkpoint.read()
+    resume = None if checkpoint is None else checkpoint.read()
     levels = stand_ins(data, chart.phases)
     points, floor = _starts(problem, options, levels[0], smaller)
     bar = progress_bar(False if data.team.rank else options.progress, "fit")
@@ -98,12 +98,8 @@ def _starts(
     """The points to start from, and those that the answer must not fall below."""
     chart, rng = problem.chart, np.random.default_rng(options.seed)
     if problem.start is not None:
-        shapes = chart.unpack(problem.start)[2]
-        others = (
-            [problem.draw(options.starts - 1, rng, shapes, None)]
-            if (options.starts or 1) > 1
-            else []
-        )
+        shapes, more = chart.unpack(problem.start)[2], (options.starts or 1) - 1
+        others = [problem.draw(more, rng, shapes, None)] if more else []
         return torch.cat([problem.start, *others]), problem.start
     simple, points = problem.one_phase_starts()
     if simple.phases == chart.phases:

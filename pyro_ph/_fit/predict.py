@@ -1,5 +1,7 @@
 """Speed up a fitted distribution by a rate per row."""
 
+from typing import Any
+
 from torch import Tensor
 
 from .._distributions.base import Base, MarkovBase, Rates
@@ -10,7 +12,7 @@ from .._numerics.law import off_diagonal
 __all__ = ["with_rate"]
 
 
-def with_rate(distribution: Base, rate: Tensor) -> Base:
+def with_rate(distribution: Any, rate: Tensor) -> Base:
     """`distribution` with its whole matrix multiplied by `rate`."""
     d, factor = distribution, rate[..., None, None]
     if isinstance(d, Univariate):

@@ -97,6 +97,7 @@ def _from_init(asked: Request, init: Base, data: Dataset) -> Request:
     check_single(init)
     checks.check_columns(data, init.event_shape.numel(), "init")
     device = data.sample.lower.device
+    blocks: tuple[int, ...]
     if isinstance(init, MPHStar | InhomogeneousMPHStar):
         blocks, transforms = (init.phases,), pieces_of(init, device)[2]
     else:

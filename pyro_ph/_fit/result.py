@@ -11,6 +11,7 @@ from .._data.observations import Observations
 from .._data.source import covariate_matrix, covariate_names
 from .._distributions.base import Base
 from .._tensors import TensorLike
+from .posterior import Posterior
 from .predict import with_rate
 from .summary import as_html, as_text
 
@@ -45,6 +46,7 @@ class FitResult:
         covariate_names: the names of the covariates, if they had any.
         covariate_origin: zeros, unless zero is so far from the data that the baseline would
             overflow; then the covariates' means.
+        posterior: draws from the posterior, if the fit had a prior.
     """
 
     distribution: Any
@@ -67,6 +69,7 @@ class FitResult:
     covariance: Tensor | None = None
     covariate_names: tuple[str, ...] | None = None
     covariate_origin: Tensor | None = None
+    posterior: Posterior | None = None
 
     @property
     def n_iter(self) -> int:
@@ -97,7 +100,7 @@ class FitResult:
         return with_rate(self.distribution, self._log_rate(covariates, self.coefficients).exp())
 
     def _log_rate(self, covariates: TensorLike, coefficients: Tensor | None) -> Tensor:
-        if coefficients is None:
+        if coefficients is None or self.covariate_origin is None:
             raise ValueError("this fit has no covariates; use its distribution instead")
         names, known, count = covariate_names(covariates), self.covariate_names, len(coefficients)
         if known and names and hasattr(covariates, "keys") and getattr(covariates, "ndim", 2) == 2:

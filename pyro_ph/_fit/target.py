@@ -69,7 +69,7 @@ def _quadrature(target: Any) -> tuple[Tensor, Tensor] | None:
             with torch.no_grad():
                 values = target.icdf(below.view(-1, *target.batch_shape))
         except NotImplementedError:
-            return None if target.support.is_discrete else _by_density(target)
+            return None if getattr(target.support, "is_discrete", False) else _by_density(target)
         return values.double().flatten(), below * above
     for names in (("ppf", "isf"), ("icdf", "iccdf")):  # scipy's two interfaces
         if all(hasattr(target, name) for name in names):

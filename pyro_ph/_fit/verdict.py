@@ -84,7 +84,8 @@ def _phases_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
         (longest < math.log(1e-3), "zero: some rows seem never to end, so distrust the tail."),
     ]
     return [
-        f"The rates of phases {(mask & used).nonzero()[:, 0].tolist()} have run to the boundary {text}"
+        f"The rates of phases {(mask & used).nonzero()[:, 0].tolist()} have run to the "
+        f"boundary {text}"
         for mask, text in cases
         if (mask & used).any()
     ]

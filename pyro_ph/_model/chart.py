@@ -128,7 +128,9 @@ class Chart:
             points = [marks.points for marks in self.landmarks]
             copies = shapes.detach().unsqueeze(1).repeat(1, len(points[0]), 1).requires_grad_()
             transforms = self.model.with_shapes(copies)
-            total = sum(t.log_time(x).sum() for t, x in zip(transforms, points, strict=True))
+            total = torch.stack(
+                [t.log_time(x).sum() for t, x in zip(transforms, points, strict=True)]
+            ).sum()
             (slope,) = torch.autograd.grad(total, copies)
         slope = slope.nan_to_num(0.0, 0.0, 0.0)
         relative = slope - slope[:, len(points[0]) // 2].unsqueeze(1)

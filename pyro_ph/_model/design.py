@@ -25,9 +25,11 @@ class Design(NamedTuple):
         pivot = data.sample.covariates[0]
 
         def first_moment(rows: Rows) -> list[Tensor]:
+            assert rows.covariates is not None
             return [rows.weight @ (rows.covariates - pivot)]
 
         def second_moment(rows: Rows) -> list[Tensor]:
+            assert rows.covariates is not None
             centred = rows.covariates - origin
             return [(centred.T * rows.weight) @ centred]
 
