@@ -52,11 +52,10 @@ def _shapes_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
     relative, _ = chart.sensitivity(shapes)
     transforms = chart.model.with_shapes(shapes)
     found = []
-    for k, (j, name, bijection) in enumerate(chart.model.free):
-        bounded = bijection.codomain is not torch.distributions.constraints.real
+    for k, (j, name, _) in enumerate(chart.model.free):
         distance = float((shapes[0, k] - problem.guesses[:, k]).abs().min())
         spread = float(chart.sensitivity(problem.guesses[:1])[0][0, k])
-        if bounded and (relative[0, k] < 1e-3 * min(spread, 1.0) or distance > 12):
+        if chart.bounded[k] and (relative[0, k] < 1e-3 * min(spread, 1.0) or distance > 12):
             where = f" of column {j}" if len(transforms) > 1 else ""
             found.append(
                 f"The parameter {name}{where} has run to a boundary "

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from .._data.rows import Rows
 from .._numerics.law import Law, off_diagonal
@@ -31,6 +32,10 @@ class Chart:
         model: what is fitted.
         landmarks: those of each coordinate.
         pattern: (p + 1, p + 1), where `probabilities` may be non-zero.
+
+    Attributes:
+        sizes: those of a point's four parts.
+        bounded: which of the transforms' parameters have a boundary, and so a log scale.
     """
 
     def __init__(self, model: Model, landmarks: list[Landmarks], pattern: Tensor):
@@ -40,6 +45,8 @@ class Chart:
         covariates = 0 if model.design is None else len(model.design.origin)
         self.sizes = [len(self._index), self.phases, len(model.free), covariates]
         self._medians = [marks.median for marks in landmarks]
+        bounded = [bijection.codomain is not constraints.real for _, _, bijection in model.free]
+        self.bounded = torch.tensor(bounded, dtype=torch.bool, device=pattern.device)
 
     @staticmethod
     def probabilities(state: State) -> Tensor:
@@ -103,7 +110,7 @@ class Chart:
 
         Beyond it, rates leave the range of a float or the kernel has to take its slow route.
         """
-        _, log_rates, _, coefficients = point.split(self.sizes, -1)
+        _, log_rates, shapes, coefficients = point.split(self.sizes, -1)
         log_unit = self.log_unit(transforms, len(point))
         longest = [
             t.log_time(marks.extremes[int(t.sign > 0)]).nan_to_num(-math.inf)
@@ -113,6 +120,8 @@ class Chart:
         if self.model.design is not None:
             reach = reach + self.model.design.log_rate(coefficients, rows.covariates).amax(1, True)
         within = (reach < _MAX_LOG_REACH) & (log_rates.abs() < _MAX_LOG_RATE)
+        if self.model.free:
+            within &= ((shapes * self.bounded).abs() < _MAX_LOG_TIME).all(-1, keepdim=True)
         return (within & (log_unit.abs() < _MAX_LOG_TIME)).all(-1)
 
     def sensitivity(self, shapes: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,10 +148,7 @@ class Chart:
     def shape_units(self, movement: Tensor) -> Tensor:
         """Steps in the transforms' parameters that move the log of time by about one."""
         steps = movement.clamp(min=1e-100).reciprocal()
-        for column, (_, _, bijection) in enumerate(self.model.free):
-            if bijection.codomain is not torch.distributions.constraints.real:
-                steps[:, column].clamp_(max=2.0)
-        return steps
+        return steps.clamp(max=2.0).where(self.bounded, steps)
 
     def units(self, point: Tensor) -> Tensor:
         """For each coordinate, a step that changes the distribution by a fair amount."""

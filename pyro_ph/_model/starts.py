@@ -30,33 +30,51 @@ def pattern_of(structure: str, blocks: tuple[int, ...], has_atom: bool) -> Tenso
     return pattern
 
 
+# The layouts that the starts take in turn. Those that reach the data's extremes find the best
+# maximum most often, because it tends to give a rare group of rows a phase of its own.
+_LAYOUTS = (
+    "slowing",
+    "wide back",
+    "erlang",
+    "wide",
+    "mixture",
+    "quickening",
+    "random",
+    "wide back",
+    "wide",
+)
+
+
 def _block(
-    kind: int, times: np.ndarray, size: int, rng: np.random.Generator
+    layout: str, times: np.ndarray, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Weights of the first phase, jumps and exits, and the mean stays, for one block."""
-    first = rng.dirichlet(np.ones(size) * 2)
-    jumps = rng.dirichlet(np.ones(size), size)
-    onward = np.eye(size, k=1)
-    levels = (np.arange(size) + rng.uniform(size=size)) / size
-    levels[-1] **= 0.25
-    stays = np.exp(np.quantile(np.log(times), levels))
-    if kind == 0:  # nearly an Erlang chain
+    first, jumps = rng.dirichlet(np.ones(size) * 2), rng.dirichlet(np.ones(size), size)
+    exits, onward = np.exp(rng.normal(-1, 1.5, size)), np.eye(size, k=1)
+    logs, levels = np.log(times), (np.arange(size) + rng.uniform(size=size)) / size
+    stays = np.exp(np.quantile(logs, np.append(levels[:-1], levels[-1] ** 0.25)))
+    if layout == "erlang":
         first, jumps = np.eye(size)[0] + 0.1 * first, onward + 0.03 * jumps
         exits = np.append(np.full(size - 1, rng.uniform(0.02, 0.2)), 1)
-        stays = np.mean(times) / size * np.exp(rng.normal(0, 0.3, size))
-    elif kind == 1:  # a Coxian chain that slows down
-        first, jumps = np.eye(size)[0] + 0.3 * first, onward + 0.05 * jumps
-        exits = np.append(np.exp(rng.normal(-0.5, 1.5, size - 1)), 1)
-    elif kind == 2:  # a chain that speeds up, entered anywhere
-        jumps, stays = onward + 0.05 * jumps, stays[::-1]
-        exits = np.append(np.exp(rng.normal(-2.5, 1.5, size - 1)), 1)
-    elif kind == 3:  # nearly a mixture over the data's scales
+        stays = times.mean() / size * np.exp(rng.normal(0, 0.3, size))
+    elif layout == "slowing":
+        first, jumps, exits[-1] = np.eye(size)[0] + 0.3 * first, onward + 0.05 * jumps, 1
+    elif layout == "quickening":
+        jumps, stays, exits = onward + 0.05 * jumps, stays[::-1], np.append(exits[:-1] / 4, 1)
+    elif layout == "mixture":
         jumps, exits = rng.uniform(0.05, 0.5) * jumps, np.ones(size)
-    else:  # anything
+    elif layout == "random":
         first, jumps = rng.dirichlet(np.ones(size) / 2) + 0.01, jumps**2 + 0.01
-        exits = np.exp(rng.normal(-1, 1.5, size))
-        stays = np.exp(np.quantile(np.log(times), rng.uniform(size=size) ** 1.5))
-        stays[0] = max(stays[0], np.mean(times) / 2)
+        stays = np.exp(np.quantile(logs, rng.uniform(size=size) ** 1.5))
+        stays[0] = max(stays[0], times.mean() / 2)
+    else:  # evenly on the log scale, from the shortest time to beyond the mean
+        levels[0] *= rng.uniform()
+        longest = (logs.max() + np.log(times.mean())) / 2
+        stays = np.exp(logs.min() + levels * (longest - logs.min()))
+        jumps, exits[-1] = onward + 0.1 * jumps, 1
+        stays = stays if layout == "wide" else stays[::-1]
+    if stays.max() < times.max() / 150:  # or the largest value would be all but impossible
+        stays[stays.argmax()] = times.max() / 150
     return first, jumps, exits, np.maximum(stays, times.max() * 1e-14)
 
 
@@ -75,8 +93,10 @@ def draw_starts(
         log_times = transform.log_time(marks.points) - transform.log_time(marks.median)
         times = log_times.nan_to_num(0.0).clamp(-150, 150).exp().expand(count, -1).cpu().numpy()
         for i in range(count):
-            kind = (i + j * (i // 5)) % 5
-            first, weights[i, span, span], exits, stays[i, span] = _block(kind, times[i], size, rng)
+            layout = _LAYOUTS[(i + j * (i // len(_LAYOUTS))) % len(_LAYOUTS)]
+            first, weights[i, span, span], exits, stays[i, span] = _block(
+                layout, times[i], size, rng
+            )
             # Each source leads into the block in its own way, which creates dependence.
             entries = first if j == 0 else rng.dirichlet(np.ones(size), p + 1) + 0.02
             weights[i, :, span] += sources[i, :, None] * entries

@@ -57,8 +57,9 @@ class _Split(torch.autograd.Function):
     def forward(ctx: Any, matrix: Tensor, computed: bool) -> tuple[Tensor, Tensor]:
         subintensity = matrix.to(torch.float64, copy=True)
         sums = subintensity.sum(-1)
-        subintensity.diagonal(dim1=-2, dim2=-1).sub_(sums.clamp(min=0))
-        exit_rates = sums.neg().clamp(min=0)
+        diagonal = subintensity.diagonal(dim1=-2, dim2=-1)
+        exit_rates = sums.neg().masked_fill_(sums > 2 * torch.finfo(matrix.dtype).eps * diagonal, 0)
+        diagonal.sub_(sums + exit_rates)
         ctx.dtype, ctx.computed = matrix.dtype, computed
         ctx.save_for_backward(subintensity, exit_rates)
         return subintensity, exit_rates
@@ -70,7 +71,7 @@ class _Split(torch.autograd.Function):
         if ctx.computed:
             subintensity, exit_rates = ctx.saved_tensors
             leaving = -subintensity.diagonal(dim1=-2, dim2=-1)
-            closed = exit_rates <= 4 * info.eps * leaving
+            closed = exit_rates == 0
             if closed.any():
                 size = (grad * subintensity).abs().sum((-2, -1)).unsqueeze(-1)
                 size = size + (grad_exit * exit_rates).abs().sum(-1, keepdim=True)
@@ -93,7 +94,9 @@ _SWAMPED = (
 
 
 def split_subintensity(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The matrix in float64 and its exit rates. A row sum above zero goes off the diagonal.
+    """The matrix in float64 and its exit rates.
+
+    A row sum above zero, or within rounding of it, counts as zero and goes off the diagonal.
 
     Each entry's derivative includes that in its row's exit rate. At a zero exit rate this can
     be 1e100, and the chain rule into whatever the matrix was computed from would have to

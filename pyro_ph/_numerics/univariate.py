@@ -177,7 +177,7 @@ def hazard(law: Law, time: Tensor, log_factor: Tensor, log_time: Tensor | None =
         log_hazard, far & ~beyond, lambda law, y: _far_hazard(law, y).log(), law, time
     )
     if beyond.any():
-        log_hazard = torch.where(beyond, decay_rate(*law[:2]).log(), log_hazard)
+        log_hazard = torch.where(beyond, decay_rate(*law).log(), log_hazard)
     log_hazard = log_hazard + log_factor
     finite = log_hazard < math.log(sys.float_info.max)
     return torch.where(finite, log_hazard.where(finite, 0.0).exp(), log_hazard.detach().exp())

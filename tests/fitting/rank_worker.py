@@ -1,0 +1,53 @@
+"""One of the two ranks of `test_two_ranks`."""
+
+import json
+import math
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+import pyro_ph as ph
+
+from ..helpers import PI, T, example
+
+
+def work(shard, group):
+    x = np.random.default_rng(0).lognormal(size=(12_000, 2))
+    found = {}
+    for name, init, data in [
+        ("steps", example("ph"), x[:, 0]),
+        ("steps, one shard empty", example("ph"), x[:50, 0]),
+        ("mphstar steps", ph.MPHStar(PI, T, [[1, 1], [1, 0], [0.5, 2]]), x),
+    ]:
+        trainer = ph.EMTrainer(init, shard(data, name), group=group)
+        values = [trainer.step() for _ in range(3)]
+        found[name] = values + trainer.distribution.subintensity.flatten().tolist()
+    for name in ("fit", "fit, one shard empty"):
+        result = ph.fit(shard(x[:, 0], name), 2, family="pareto", starts=3, group=group)
+        found[name] = [result.log_likelihood, result.n_observations]
+    return found
+
+
+def main(folder, rank):
+    torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
+
+    def shard(data, name):
+        return np.split(data, [0 if "empty" in name else 5000])[rank]
+
+    found = work(shard, dist.group.WORLD)
+    try:
+        ph.fit([1.0, 2.0, math.nan if rank else 3.0], group=dist.group.WORLD)
+    except ValueError as error:
+        found["error"] = str(error)
+    (folder / f"{rank}.json").write_text(json.dumps(found))
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]))
