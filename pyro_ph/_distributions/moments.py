@@ -7,18 +7,43 @@ from torch import Tensor
 
 from .._numerics.graph import decay_rate, shortest_path
 from .._numerics.layout import broadcast_shape
-from .._numerics.quadrature import quadrature_rule
-from ..transforms import Identity
+from .._numerics.quadrature import expectation
+from .._numerics.resolvent import resolvent
+from ..transforms import Identity, Pareto, TimeChange
 from .lifetime import Lifetime
 
-__all__ = ["moment", "tail_index", "variance"]
+__all__ = [
+    "batch_shape",
+    "diverges",
+    "log_distance",
+    "moment",
+    "signed_log_value",
+    "tail_index",
+    "variance",
+    "weighted",
+]
+
+
+def batch_shape(lifetime: Lifetime) -> torch.Size:
+    """The batch shape of everything but the atom."""
+    law, (transform, rate), _ = lifetime
+    return broadcast_shape(
+        [transform.forward_shape(law.batch_shape), () if rate is None else rate.shape]
+    )
 
 
 def tail_index(lifetime: Lifetime) -> Tensor | None:
     """The order from which moments diverge, or None if the transform does not say."""
     law, (transform, rate), _ = lifetime
-    decay = decay_rate(law.initial_probs, law.subintensity)
+    decay = decay_rate(*law)
     return transform.tail_index(decay if rate is None else decay * rate, shortest_path(*law))
+
+
+def diverges(lifetime: Lifetime, order: float) -> Tensor | None:
+    """Where the tail index rules out this moment, or None if it has nothing to say."""
+    with torch.no_grad():
+        index = tail_index(lifetime) if order > 0 else None
+    return None if index is None else index <= order * (1 + 1e-12)
 
 
 def moment(lifetime: Lifetime, order: float) -> Tensor:
@@ -28,7 +53,7 @@ def moment(lifetime: Lifetime, order: float) -> Tensor:
     value = _continuous_moment(lifetime, order)
     if lifetime.atom is None:
         return value
-    value = _weighted(1 - lifetime.atom, value)
+    value = weighted(1 - lifetime.atom, value)
     return value if order > 0 else torch.where(lifetime.atom > 0, math.inf, value)
 
 
@@ -36,86 +61,92 @@ def variance(lifetime: Lifetime) -> Tensor:
     """The variance; inf where it diverges."""
     mean = _continuous_moment(lifetime, 1)
     mean = torch.where(mean.isfinite(), mean, 0.0)
-    if type(lifetime.clock.transform) is Identity:
-        value = _continuous_moment(lifetime, 2) - mean**2
+    if type(lifetime.clock.transform) in (Identity, Pareto):
+        value = _continuous_moment(lifetime, 2) - mean**2  # at least mean**2 / phases
     else:
         value = _integrate(lifetime, 2, mean)
     if lifetime.atom is None:
         return value
-    return _weighted(1 - lifetime.atom, value + lifetime.atom * mean**2)
+    return weighted(1 - lifetime.atom, value + lifetime.atom * mean**2)
 
 
-def _weighted(weight: Tensor, value: Tensor) -> Tensor:
+def weighted(weight: Tensor, value: Tensor) -> Tensor:
+    """``weight * value``, where zero times infinity is zero and no gradient is NaN."""
     infinite = value.isinf()
     product = weight * torch.where(infinite, 0.0, value)
     return torch.where(infinite & (weight > 0), value, product)
 
 
+def signed_log_value(transform: TimeChange, log_time: Tensor) -> tuple[Tensor, Tensor | float]:
+    """``log |x|`` and the sign of x, from ``log y``."""
+    log_value = transform.log_value(log_time)
+    if not _takes_negative_values(transform):
+        return log_value, 1.0
+    with torch.no_grad():
+        x = transform._call(log_time.clamp(-700, 700).exp())
+        return log_value, torch.ones_like(x).masked_fill(x < 0, -1.0)
+
+
+def log_distance(
+    transform: TimeChange, log_time: Tensor, centre: Tensor
+) -> tuple[Tensor, Tensor | float]:
+    """`signed_log_value` for ``x - centre``."""
+    log_value, sign = signed_log_value(transform, log_time)
+    top = torch.maximum(log_value, centre.abs().log()).detach().nan_to_num(0.0, 0.0, 0.0)
+    gap = sign * (log_value - top).exp() - centre * (-top).clamp(max=700).exp()
+    size = gap.masked_fill(gap == 0, 1.0).abs().log().masked_fill(gap == 0, -math.inf)
+    return top + size, gap.detach().sign()
+
+
+def _takes_negative_values(transform: TimeChange) -> bool:
+    return bool((torch.as_tensor(transform.bounds()[0]) < 0).any())
+
+
 def _continuous_moment(lifetime: Lifetime, order: float) -> Tensor:
-    law, (transform, rate), _ = lifetime
+    transform = lifetime.clock.transform
     whole = order > 0 and order == int(order)
-    if not whole and (torch.as_tensor(transform.bounds()[0]) < 0).any():
+    if not whole and _takes_negative_values(transform):
         raise ValueError(
             f"order must be a positive integer for a distribution that takes negative values, "
             f"but is {order}"
         )
-    if not (whole and type(transform) is Identity):
-        return _integrate(lifetime, order, None)
-    column = torch.ones_like(law.subintensity[..., :1])
-    for k in range(1, int(order) + 1):
-        column = k * torch.linalg.solve_ex(-law.subintensity, column).result
-    value = (law.initial_probs * column[..., 0]).sum(-1)
-    return value if rate is None else value / rate**order
+    if whole and type(transform) in (Identity, Pareto):
+        return _closed_form(lifetime, int(order))
+    return _integrate(lifetime, order, None)
+
+
+def _closed_form(lifetime: Lifetime, order: int) -> Tensor:
+    """``pi @ prod_k k inv(-T) @ 1``; for the matrix-Pareto, with ``k beta inv(-T - k I)``."""
+    law, (transform, rate), _ = lifetime
+    rate = law.exit_rates.new_ones(()) if rate is None else rate
+    unit = (transform.beta if isinstance(transform, Pareto) else 1) / rate
+    column, exponent = torch.ones_like(law.exit_rates), torch.zeros_like(unit)
+    for k in range(1, order + 1):
+        if k == 1 or isinstance(transform, Pareto):
+            inverse, diverged = resolvent(law, -k / rate if isinstance(transform, Pareto) else None)
+        column = k * unit.unsqueeze(-1) * (inverse @ column.unsqueeze(-1))[..., 0]
+        digits = column.detach().amax(-1).log2().floor().clamp(min=-1000)
+        column, exponent = column * torch.exp2(-digits).unsqueeze(-1), exponent + digits
+    value = (law.initial_probs * column).sum(-1)
+    infinite = (diverged & (law.initial_probs > 0)).any(-1) | (value.log2() + exponent >= 1024)
+    exponent = exponent.masked_fill(infinite, 0.0)
+    half = (exponent / 2).floor()  # in two steps, because the whole factor may overflow
+    return (value * half.exp2() * (exponent - half).exp2()).masked_fill(infinite, math.inf)
 
 
 def _integrate(lifetime: Lifetime, order: float, centre: Tensor | None) -> Tensor:
     """``E (X - centre)**order`` without the atom, by quadrature."""
     law, (transform, rate), _ = lifetime
-    shape = broadcast_shape(
-        [transform.forward_shape(law.batch_shape), () if rate is None else rate.shape]
-    )
     log_rate = 0.0 if rate is None else rate.log()
-    index = tail_index(lifetime)
-    infinite = torch.zeros(shape, dtype=torch.bool, device=law.exit_rates.device)
-    if index is not None:
-        infinite = infinite | (index <= order * (1 + 1e-12))
+    infinite = diverges(lifetime, order)
 
-    def log_size(log_time: Tensor) -> Tensor:
-        log_value = transform.log_value(torch.where(infinite, 0.5, log_time - log_rate))
-        if centre is not None:
-            log_value = torch.logaddexp(log_value, centre.abs().log())
-        return order * log_value
+    def power(log_time: Tensor) -> tuple[Tensor, Tensor | float]:
+        log_time = log_time - log_rate
+        log_time = log_time if infinite is None else torch.where(infinite, 0.5, log_time)
+        if centre is None:
+            log_value, sign = signed_log_value(transform, log_time)
+        else:
+            log_value, sign = log_distance(transform, log_time, centre)
+        return order * log_value, sign if order % 2 == 1 else 1.0
 
-    log_time, log_weight, diverged = quadrature_rule(law, log_size, len(shape))
-    with torch.no_grad():
-        size = log_weight + log_size(log_time)
-        overflow = ~(size < math.inf)
-        if index is None and overflow.any():  # the transform cannot say what lies beyond
-            size = size.masked_fill(overflow, -math.inf)
-            diverged = _diverges(size, overflow)
-        infinite = infinite | diverged
-        unused = infinite | ~(size > size.amax(0) - 60)
-    log_time = torch.where(unused, 0.5, log_time - log_rate)
-    log_weight, log_value = torch.where(unused, 0.0, log_weight), transform.log_value(log_time)
-    with torch.no_grad():
-        sign = 1 - 2 * (transform._call(log_time.exp()) < 0)
-    if centre is None:
-        terms = (log_weight + order * log_value).exp()
-        terms = terms * sign if order % 2 == 1 else terms
-    else:
-        root = log_weight / order
-        terms = (sign * (root + log_value).exp() - centre * root.exp()) ** order
-    return torch.where(infinite, math.inf, terms.masked_fill(unused, 0.0).sum(0))
-
-
-def _diverges(size: Tensor, overflow: Tensor) -> Tensor:
-    """Judge a sum by its last terms before an overflow: still rising, or already negligible."""
-    border = overflow.roll(1, 0) | overflow.roll(-1, 0)
-    border[0] = border[-1] = False
-    last, peak = size.masked_fill(~border, -math.inf).amax(0), size.amax(0)
-    if ((last < peak) & (last > peak - 25)).any():
-        raise OverflowError(
-            "the transform overflows before the moment's integral has converged; "
-            "give it the methods log_value and tail_index (see TimeChange)"
-        )
-    return last >= peak
+    return expectation(law, power, len(batch_shape(lifetime)), infinite=infinite)

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from .autodiff import traceable
+from .law import Law
+from .resolvent import resolvent
 
 __all__ = ["closure", "decay_rate", "reachable", "shortest_path"]
 
@@ -24,14 +26,24 @@ def reachable(initial_probs: Tensor, subintensity: Tensor) -> Tensor:
 
 
 @traceable
-def decay_rate(initial_probs: Tensor, subintensity: Tensor) -> Tensor:
+def decay_rate(
+    initial_probs: Tensor, subintensity: Tensor, exit_rates: Tensor | None = None
+) -> Tensor:
     """The exponential rate of the right tail, ``-lim log S(y) / y``; differentiable.
 
     Links between communicating classes do not move the spectrum. Without them the leading
-    eigenvalue is simple within its class, even for an Erlang matrix.
+    eigenvalue is simple within its class, even for an Erlang matrix. With `exit_rates` it
+    is found from the inverse, and so is accurate however small beside the other rates.
     """
     paths = closure(subintensity)
     visited = reachable(initial_probs, subintensity)
+    if exit_rates is not None:
+        within = paths & paths.mT
+        leaving = exit_rates + subintensity.masked_fill(within, 0.0).sum(-1)
+        inverse, _ = resolvent(Law(initial_probs, subintensity * within, leaving))
+        inverse = inverse * visited.unsqueeze(-1)
+        unit = inverse.detach().amax((-2, -1))
+        return 1 / (unit * torch.linalg.eigvals(inverse / unit[..., None, None]).real.amax(-1))
     blocks = torch.where(paths & paths.mT & visited.unsqueeze(-1), subintensity, 0.0)
     fastest = subintensity.detach().amin((-2, -1)).unsqueeze(-1)
     blocks = blocks + torch.diag_embed(2 * fastest * ~visited)

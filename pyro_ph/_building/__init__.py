@@ -1,0 +1,1 @@
+"""The implementation of `pyro_ph.build`."""

@@ -1,0 +1,244 @@
+"""The public quantities: their arguments, dtypes and limiting cases."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._distributions import moments
+from .._distributions.derived import as_univariate, derive, rates_of
+from .._distributions.lifetime import Lifetime
+from .._distributions.univariate import Univariate
+from .._numerics.layout import broadcast_shape
+from .._tensors import TensorLike, require
+from . import _layers, _tails
+from ._residual import residual
+
+__all__ = [
+    "cumulative_hazard",
+    "expected_shortfall",
+    "laplace_transform",
+    "limited_expected_value",
+    "mean_excess",
+    "residual_life",
+    "stop_loss_premium",
+    "tail_index",
+]
+
+
+def expected_shortfall(distribution: Any, level: TensorLike) -> Tensor:
+    r"""The average of the quantiles above `level`, also called tail value at risk.
+
+    .. math:: \frac{1}{1 - p} \int_p^1 F^{-1}(u) \, du
+
+    Args:
+        distribution: a univariate distribution, or a fit result.
+        level: the probability :math:`p`, such as 0.995. Zero gives the mean.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> expected_shortfall(ph.MatrixPareto([1.0], [[-2.0]], beta=1.0), 0.99)
+        tensor(19.)
+    """
+
+    def shortfall(lifetime: Lifetime, p: Tensor) -> Tensor:
+        require((p >= 0) & (p <= 1), p, "level must be a probability, in [0, 1]")
+        safe = p.masked_fill((p == 0) | (p == 1), 0.5)
+        log_rest = (-safe).log1p()
+        value_at_risk = lifetime.quantile(safe.log(), log_rest)
+        overflow = value_at_risk.isinf()
+        if overflow.any():
+            return shortfall(lifetime, p.masked_fill(overflow, 0.0)).masked_fill(overflow, math.inf)
+        value = value_at_risk + _layers.stop_loss(lifetime, value_at_risk, log_rest)
+        if (p == 1).any():
+            value = torch.where(p == 1, lifetime.quantile(p * 0, p.detach() - math.inf), value)
+        return _or_mean(lifetime, p == 0, value)
+
+    return _evaluate(shortfall, distribution, level, "level")
+
+
+def mean_excess(distribution: Any, threshold: TensorLike) -> Tensor:
+    r"""The mean excess over a threshold, also called the mean residual life.
+
+    .. math:: E[X - u \mid X > u]
+
+    It is zero from the end of a bounded support onwards.
+
+    Args:
+        distribution: a univariate distribution, or a fit result.
+        threshold: :math:`u`, any finite number.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> mean_excess(ph.PhaseType.erlang(2, 1.0), [0.0, 1.0, 1e6])
+        tensor([2.0000, 1.5000, 1.0000])
+    """
+    return _evaluate(_layers.mean_excess, distribution, threshold, "threshold", finite=True)
+
+
+def stop_loss_premium(distribution: Any, retention: TensorLike) -> Tensor:
+    r"""The expected part of a loss above a retention.
+
+    .. math:: E \max(X - d, 0)
+
+    Args:
+        distribution: a univariate distribution, or a fit result.
+        retention: :math:`d`.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> stop_loss_premium(ph.MatrixPareto([1.0], [[-2.0]], beta=1.0), 9.0)
+        tensor(0.1000)
+    """
+
+    def premium(lifetime: Lifetime, d: Tensor) -> Tensor:
+        value = _layers.stop_loss(lifetime, d.masked_fill(d.isinf(), 0.0))
+        return value.masked_fill(d == math.inf, 0.0).masked_fill(d == -math.inf, math.inf)
+
+    return _evaluate(premium, distribution, retention, "retention")
+
+
+def limited_expected_value(distribution: Any, limit: TensorLike) -> Tensor:
+    r"""The expected loss under a policy limit; finite even if the mean is not.
+
+    .. math:: E \min(X, u)
+
+    Args:
+        distribution: a univariate distribution, or a fit result.
+        limit: :math:`u`. Infinity gives the mean.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> limited_expected_value(ph.MatrixPareto([1.0], [[-0.5]], beta=1.0), 99.0)
+        tensor(18.)
+    """
+
+    def limited(lifetime: Lifetime, u: Tensor) -> Tensor:
+        value = _layers.limited_mean(lifetime, u.masked_fill(u.isinf(), 0.0))
+        return _or_mean(lifetime, u == math.inf, value.masked_fill(u == -math.inf, -math.inf))
+
+    return _evaluate(limited, distribution, limit, "limit")
+
+
+def cumulative_hazard(distribution: Any, value: TensorLike) -> Tensor:
+    r"""The integral of the hazard up to a value.
+
+    .. math:: H(x) = -\log P(X > x)
+
+    Args:
+        distribution: a univariate distribution, or a fit result.
+        value: :math:`x`.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> cumulative_hazard(ph.MatrixWeibull([1.0], [[-1.0]], beta=2.0), 100.0)
+        tensor(10000.)
+    """
+    return _evaluate(lambda d, x: 0 - d.log_tail(x, upper=True), distribution, value, "value")
+
+
+def laplace_transform(distribution: Any, argument: TensorLike) -> Tensor:
+    r"""The Laplace transform; at negative arguments, the moment generating function.
+
+    .. math:: E e^{-s X}
+
+    Args:
+        distribution: a univariate distribution, or a fit result.
+        argument: :math:`s`, any finite real number. The result is inf where it diverges.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> laplace_transform(ph.PhaseType.erlang(2, 1.0), [1.0, -0.5, -1.0])
+        tensor([0.2500, 4.0000,    inf])
+    """
+    return _evaluate(_tails.laplace, distribution, argument, "argument", finite=True)
+
+
+def tail_index(distribution: Any) -> Tensor:
+    r"""The power with which the upper tail falls; moments diverge from this order on.
+
+    .. math:: \alpha = \lim_{x \to \infty} -\log P(X > x) / \log x
+
+    It is inf for a tail lighter than every power, and zero for one heavier.
+
+    Args:
+        distribution: a univariate distribution, or a fit result.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> tail_index(ph.MatrixPareto([1.0, 0.0], [[-4.0, 1.0], [0.0, -1.5]], beta=1.0))
+        tensor(1.5000)
+    """
+    source = as_univariate(distribution)
+    return source._cast(_tails.tail_index(source._lifetime())).expand(source.batch_shape)
+
+
+def residual_life(distribution: Any, threshold: TensorLike) -> Univariate:
+    r"""The distribution of what remains beyond a threshold.
+
+    .. math:: X - u \mid X > u
+
+    For :math:`u \ge 0` a `PhaseType`, `MatrixPareto` or `MatrixGompertz` keeps its class.
+    Everything else gives an `InhomogeneousPhaseType`.
+
+    Args:
+        distribution: a univariate distribution, or a fit result.
+        threshold: :math:`u`, below the end of the support; at least zero if there is an atom.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> residual_life(ph.MatrixPareto([1.0], [[-2.0]], beta=1.0), 9.0).beta
+        tensor(10.)
+    """
+    source = as_univariate(distribution)
+    u, dtype = _argument(source, threshold, "threshold", finite=True)
+    lifetime = source._lifetime()
+    if lifetime.atom is not None:
+        rule = "threshold must be >= 0 for a distribution with an atom"
+        require(u >= 0, u, rule, "The atom would otherwise move away from zero.")
+    with torch.no_grad():
+        possible = lifetime.log_tail(u, upper=True) > -math.inf
+    rule = "threshold must be a value that the distribution can exceed"
+    require(possible, u, rule, "The log-survival function is -inf there.")
+    law, (transform, rate), _ = residual(lifetime, u)
+    return derive(
+        [source], law.initial_probs, rates_of(law), transform=transform, rate=rate, dtype=dtype
+    )
+
+
+def _argument(
+    source: Univariate, value: TensorLike, name: str, finite: bool
+) -> tuple[Tensor, torch.dtype | None]:
+    x, dtype = source._argument(value, name)
+    if finite:
+        require(x.isfinite(), x, f"{name} must be finite")
+    else:
+        require(~x.isnan(), x, f"{name} must not be NaN")
+    try:
+        broadcast_shape([x.shape, source.batch_shape])
+    except ValueError:
+        raise ValueError(
+            f"{name} must broadcast with the batch shape {tuple(source.batch_shape)}, but has "
+            f"shape {tuple(x.shape)}; add trailing dimensions of size one to get every pair"
+        ) from None
+    return x, dtype
+
+
+def _evaluate(
+    function: Callable[[Lifetime, Tensor], Tensor],
+    distribution: Any,
+    value: TensorLike,
+    name: str,
+    finite: bool = False,
+) -> Tensor:
+    """Call `function` in float64 with an argument of the full shape."""
+    source = as_univariate(distribution)
+    x, dtype = _argument(source, value, name, finite)
+    x = x.expand(broadcast_shape([x.shape, source.batch_shape]))
+    return source._cast(function(source._lifetime(), x) if x.numel() else x, dtype)
+
+
+def _or_mean(lifetime: Lifetime, mask: Tensor, value: Tensor) -> Tensor:
+    return torch.where(mask, moments.moment(lifetime, 1), value) if mask.any() else value
