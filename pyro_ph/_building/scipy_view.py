@@ -1,7 +1,7 @@
 """A view of a distribution with the methods of a frozen scipy distribution."""
 
-import copy
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,26 +36,29 @@ def to_scipy(distribution: Any) -> "ScipyView":
     return ScipyView(as_univariate(distribution))
 
 
-def _snapshot(value: Any) -> Any:
+def _snapshot(value: Any, seen: dict[int, Any]) -> Any:
     """A copy of a distribution, down to the tensors of its transforms, without gradients."""
     if isinstance(value, Tensor):
         return value.detach().clone()
     if isinstance(value, dict):
-        return {key: _snapshot(item) for key, item in value.items()}
+        return {key: _snapshot(item, seen) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return getattr(value, "_make", type(value))(_snapshot(item) for item in value)
+        return getattr(value, "_make", type(value))(_snapshot(item, seen) for item in value)
+    if isinstance(value, weakref.ref):  # a transform's cached link to its inverse
+        return None
     if not isinstance(value, Univariate | torch.distributions.Transform):
         return value
-    new = copy.copy(value)  # this drops a transform's cached link to its inverse
-    vars(new).update(_snapshot(vars(new)))
-    return new
+    if id(value) not in seen:
+        new = seen[id(value)] = object.__new__(type(value))
+        vars(new).update(_snapshot(vars(value), seen))
+    return seen[id(value)]
 
 
 class ScipyView:
     """What `to_scipy` returns. Calling it gives the cdf, which is what `kstest` asks for."""
 
     def __init__(self, distribution: Univariate):
-        self._source: Univariate = _snapshot(distribution)
+        self._source: Univariate = _snapshot(distribution, {})
         self._source._dtype, self._source._validate_args = torch.float64, False
 
     def _run(self, method: Callable[..., Tensor], *args: TensorLike) -> Any:

@@ -168,10 +168,12 @@ def _diverges_unseen(size: Tensor, step: float) -> Tensor:
     """Judge a sum by its last terms before h overflows: still growing, or already negligible."""
     overflow = ~(size < math.inf)
     size = size.masked_fill(overflow, -math.inf)
-    matters = size[1:-1] > size.amax(0) - 25
-    left, right = matters & overflow[:-2], matters & overflow[2:]
-    # On the right the weights alone grow with y, by one step a node.
-    growing = (left & (size[1:-1] >= size[2:])) | (right & (size[1:-1] - size[:-2] > step - 1e-9))
+    matters, rise = size[2:-2] > size.amax(0) - 25, size.diff(dim=0)
+    left, right = matters & overflow[1:-3], matters & overflow[3:-1]
+    # The weights alone grow by one step a node. On the right a power of y may add to that for
+    # a while, before a slow exponential decay wins; then the growth is slowing down.
+    steady = rise[1:-2] - rise[:-3] > -1e-4
+    growing = (left & (rise[2:-1] < -0.95 * step)) | (right & (rise[1:-2] > 0.95 * step) & steady)
     diverges = growing.any(0)
     if ((left | right).any(0) & ~diverges).any():
         raise OverflowError(

@@ -100,15 +100,17 @@ def _falling_mean_excess(lifetime: Lifetime, threshold: Tensor) -> Tensor:
 
     def excess(node: Tensor) -> tuple[Tensor, Tensor | float]:
         moved = node + (log_time - log_end) - log_rate
-        size, sign = moments.log_distance(transform, moved, threshold)
-        if type(transform) is GEV:  # its excess is a GEV again, free of any subtraction
-            near = log_time < 0
-            standard = GEV(node.new_zeros(()), node.new_ones(()), transform.xi)
-            log_scale = transform.scale.log() - transform.xi * (log_time - log_rate)
-            ratio = torch.where(near, node - log_end, -1.0).clamp(max=-TINY)
-            size = torch.where(near, log_scale + standard.log_value(ratio), size)
-            sign = torch.where(near, 1.0, sign)
-        return size - log_mass, sign
+        if type(transform) is not GEV:
+            size, sign = moments.log_distance(transform, moved, threshold)
+            return size - log_mass, sign
+        # Within the support, the excess of a GEV is a GEV again, free of any subtraction.
+        near = log_time < 50
+        size, sign = moments.log_distance(transform, torch.where(near, 0.5, moved), threshold)
+        standard = GEV(node.new_zeros(()), node.new_ones(()), transform.xi)
+        log_scale = transform.scale.log() - transform.xi * (log_time - log_rate)
+        ratio = torch.where(near, node - log_end, -1.0).clamp(max=-1e-100)
+        size = torch.where(near, log_scale + standard.log_value(ratio), size)
+        return size - log_mass, torch.where(near, 1.0, sign)
 
     return expectation(law, excess, threshold.dim(), log_end=log_end, infinite=infinite)
 

@@ -48,10 +48,11 @@ def expected_shortfall(distribution: Any, level: TensorLike) -> Tensor:
         safe = p.masked_fill((p == 0) | (p == 1), 0.5)
         log_rest = (-safe).log1p()
         value_at_risk = lifetime.quantile(safe.log(), log_rest)
-        overflow = value_at_risk.isinf()
-        if overflow.any():
-            return shortfall(lifetime, p.masked_fill(overflow, 0.0)).masked_fill(overflow, math.inf)
+        if (overflow := value_at_risk == math.inf).any():  # again, without its NaN gradient
+            logs = safe.log().masked_fill(overflow, 0.0), log_rest.masked_fill(overflow, -math.inf)
+            value_at_risk = lifetime.quantile(*logs).masked_fill(overflow, 0.0)
         value = value_at_risk + _layers.stop_loss(lifetime, value_at_risk, log_rest)
+        value = value.masked_fill(overflow, math.inf)
         if (p == 1).any():
             value = torch.where(p == 1, lifetime.quantile(p * 0, p.detach() - math.inf), value)
         return _or_mean(lifetime, p == 0, value)

@@ -7,6 +7,7 @@ import pytest
 import scipy.integrate
 import scipy.stats
 import torch
+from torch.distributions import transforms
 
 import pyro_ph as ph
 from pyro_ph import build
@@ -181,6 +182,15 @@ def test_scipy_view(d, frozen):
         close(getattr(view, name)(), getattr(frozen, name)())
     assert np.isnan(view.ppf(2)).all()
     assert view.rvs((4, 2)).shape == (4, 2)
+
+
+def test_plain_torch_transforms():
+    def gumbel():
+        steps = [transforms.ExpTransform().inv, transforms.AffineTransform(1.0, -2.0)]
+        return ph.InhomogeneousPhaseType([1], [[-1]], transforms.ComposeTransform(steps))
+
+    view = build.to_scipy(build.scaled(build.maximum(gumbel(), gumbel()), 3))
+    close(view.cdf([-5, 40]), scipy.stats.gumbel_r(3, 6).cdf([-5, 40]) ** 2)
 
 
 def test_scipy_view_draws_and_stays_frozen():

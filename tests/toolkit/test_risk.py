@@ -155,7 +155,7 @@ def test_where_the_survival_function_underflows():
     close(risk.mean_excess(ph.PhaseType([1, 0], double([[-2, 0], [0, -1]])), u), 0.5)
     close(
         risk.mean_excess(one_phase("weibull", beta=2), u),
-        scipy.special.erfcx(u) * 0.5 * math.pi**0.5,
+        scipy.special.erfcx(u.numpy()) * 0.5 * math.pi**0.5,
     )
     close(risk.mean_excess(one_phase("weibull", beta=0.5), u), 2 * u.sqrt() + 2)
     close(
@@ -223,6 +223,16 @@ def test_divergence_spares_the_rest_of_the_batch(kind):
         close(risk.limited_expected_value(make(alpha), u), expected)
 
 
+def test_gradients_at_awkward_points():
+    alpha = double([1e-4, 2], grad=True)  # the first quantile overflows
+    shortfall = risk.expected_shortfall(ph.MatrixPareto([1], [[-1]], 1, rate=alpha), 0.75)
+    close(shortfall, [math.inf, 3])
+    close(torch.autograd.grad(shortfall[1], alpha)[0], [0, -2 - math.log(4)])
+    u = double([-1e-300, 0, 1e-300], grad=True)  # the threshold, the location and zero coincide
+    premium = risk.stop_loss_premium(one_phase("gev", loc=0, scale=1, xi=0), u)
+    close(torch.autograd.grad(premium.sum(), u)[0], math.expm1(-1))
+
+
 def test_moments():
     pareto = one_phase("pareto", 7.5, beta=2)
     for order in (-0.999, 0.3, 3, 7, 7.499):
@@ -238,6 +248,18 @@ def test_moments():
     close(
         one_phase("gev", loc=0, scale=1, xi=-0.3).moment(3), scipy.stats.genextreme.moment(3, 0.3)
     )
+
+
+def test_a_transform_that_overflows_is_not_taken_for_divergence():
+    erlang = ph.PhaseType.erlang(2, double(1))
+
+    def mean(index):
+        pieces = erlang.initial_probs, erlang.subintensity
+        return ph.InhomogeneousPhaseType(*pieces, Lomax(1), rate=index).mean
+
+    close(mean([0.999, 1, 1.1]), [math.inf, math.inf, 120])
+    with pytest.raises(OverflowError, match="log_value"):
+        mean(1.001)
 
 
 def test_laplace_transform_far_out():
@@ -282,7 +304,7 @@ def test_residual_life(family):
     close(rest.mean, risk.mean_excess(d, u))
     close(risk.tail_index(rest), risk.tail_index(d))
     assert scipy.stats.kstest(rest.cdf(rest.sample((300,)))[:, 1], "uniform").pvalue > 1e-3
-    close(risk.residual_life(d, -4.0).cdf(double([1, 5])), d.cdf(double([-3, 1])) + 0)
+    close(risk.residual_life(d, -4.0).cdf(double([1, 5])), d.cdf(double([-3, 1])))
 
 
 def test_residual_life_far_out():
