@@ -166,6 +166,8 @@ def _disagreement(terms: _Terms, step: float) -> Tensor:
 
 def _diverges_unseen(size: Tensor, step: float) -> Tensor:
     """Judge a sum by its last terms before h overflows: still growing, or already negligible."""
+    margin = torch.full_like(size[:1], -math.inf)
+    size = torch.cat([margin, size, margin])
     overflow = ~(size < math.inf)
     size = size.masked_fill(overflow, -math.inf)
     matters, rise = size[2:-2] > size.amax(0) - 25, size.diff(dim=0)

@@ -225,7 +225,7 @@ def test_divergence_spares_the_rest_of_the_batch(kind):
 
 def test_gradients_at_awkward_points():
     alpha = double([1e-4, 2], grad=True)  # the first quantile overflows
-    shortfall = risk.expected_shortfall(ph.MatrixPareto([1], [[-1]], 1, rate=alpha), 0.75)
+    shortfall = risk.expected_shortfall(ph.MatrixPareto([1], -alpha.view(2, 1, 1), 1), 0.75)
     close(shortfall, [math.inf, 3])
     close(torch.autograd.grad(shortfall[1], alpha)[0], [0, -2 - math.log(4)])
     u = double([-1e-300, 0, 1e-300], grad=True)  # the threshold, the location and zero coincide
@@ -260,6 +260,8 @@ def test_a_transform_that_overflows_is_not_taken_for_divergence():
     close(mean([0.999, 1, 1.1]), [math.inf, math.inf, 120])
     with pytest.raises(OverflowError, match="log_value"):
         mean(1.001)
+    for decay in np.geomspace(0.1, 0.9, 24):  # wherever among the nodes the overflow begins
+        assert ph.InhomogeneousPhaseType([1], [[-decay]], Lomax(1)).mean == math.inf
 
 
 def test_laplace_transform_far_out():
