@@ -45,7 +45,10 @@ class Chart:
         covariates = 0 if model.design is None else len(model.design.origin)
         self.sizes = [len(self._index), self.phases, len(model.free), covariates]
         self._medians = [marks.median for marks in landmarks]
-        bounded = [bijection.codomain is not constraints.real for _, _, bijection in model.free]
+        bounded = [
+            model.transforms[j].arg_constraints[name] is not constraints.real
+            for j, name, _ in model.free
+        ]
         self.bounded = torch.tensor(bounded, dtype=torch.bool, device=pattern.device)
 
     @staticmethod

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, transform_to
+from torch.distributions import ExpTransform, Transform, transform_to
+from torch.distributions.constraints import positive
 
 from .._data.rows import Rows
 from .._distributions.clock import Clock
@@ -55,7 +56,7 @@ class Model:
     def free(self) -> list[tuple[int, str, Transform]]:
         """The transforms' parameters to estimate: coordinate, name, map from the real line."""
         return [
-            (j, name, transform_to(constraint))
+            (j, name, ExpTransform() if constraint is positive else transform_to(constraint))
             for j, transform in enumerate(self.transforms)
             for name, constraint in transform.arg_constraints.items()
             if name not in transform.fixed

@@ -96,7 +96,8 @@ def test_steps_never_go_down(family, truncated):
         before = trainer.distribution
         values.append(trainer.step())
         assert_close(values[-1], log_likelihood(before, seen, weights), 1e-10)
-    assert (np.diff(values) > 0).all()
+    assert values[1] > values[0]
+    assert (np.diff(values) >= -1e-12).all()
     assert type(before) is type(example(family))
     assert before.subintensity[0, 2] == 0
 

@@ -1,0 +1,29 @@
+"""Print the tables of docs/performance.md. Everything runs on one thread."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import torch
+
+import pyro_ph as ph
+
+from . import fits, kernel, scale, steps
+
+PARTS = {
+    "kernel": kernel.run,
+    "steps": steps.run,
+    "fits": fits.run,
+    "large": fits.run_large,
+    "scale": scale.run,
+}
+
+parser = argparse.ArgumentParser(prog="python -m tests.perf", description=__doc__)
+parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+parser.add_argument("--data", type=Path, help="a folder with the real data that are not shipped")
+parser.add_argument("--huge", action="store_true", help="also fit 100 million rows from disk")
+options = parser.parse_args()
+torch.set_num_threads(1)
+warnings.simplefilter("ignore", ph.FitWarning)
+for name in options.only:
+    PARTS[name](options)

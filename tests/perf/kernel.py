@@ -1,0 +1,65 @@
+"""Densities, gradients and draws."""
+
+import torch
+
+import pyro_ph as ph
+
+from .harness import best_times, chain, heading, lognormal, per_row_log_prob, row
+from .peers import run_r
+
+
+def gradient(log_prob, *leaves):
+    """A function that computes the log-likelihood and its gradient, and returns the former."""
+
+    def run():
+        total = log_prob().sum()
+        torch.autograd.grad(total, leaves)
+        return float(total.detach())
+
+    return run
+
+
+def compare(work, ours, name, theirs, target):
+    times = best_times(ours, theirs)
+    row(work, (times[0], ours()), name, (times[1], theirs()), target)
+
+
+def against_per_row(work, rows, phases, target, batch=(), with_rate=False):
+    x, leaves = lognormal(rows), [part.requires_grad_() for part in chain(phases, batch)]
+    rate = (lognormal(rows, seed=1) ** 0.3).requires_grad_() if with_rate else None
+
+    def per_row():
+        if rate is None:
+            return per_row_log_prob(*leaves, x)
+        return per_row_log_prob(*leaves, x * rate) + rate.log()
+
+    inputs = leaves + [rate] * with_rate
+    ours = gradient(lambda: ph.PhaseType(*leaves, rate=rate).log_prob(x), *inputs)
+    compare(work, ours, "`matrix_exp` per row", gradient(per_row, *inputs), target)
+
+
+def run(_):
+    heading("Value and gradient, with the distribution built and validated each time")
+    against_per_row("100 rows, 3 phases", 100, 3, 1 / 1.5)
+    for rows, phases, target in ((10_000, 5, 25), (100_000, 10, 200)):
+        against_per_row(f"{rows:,} rows, {phases} phases", rows, phases, target)
+        against_per_row("The same, a `rate` per row", rows, phases, target, with_rate=True)
+    against_per_row("10,000 rows, each its own 5 phases", 10_000, 5, 1, batch=(10_000,))
+    x, leaves = lognormal(100_000), [part.requires_grad_() for part in chain(10)]
+    far = torch.cat([x[1:], x.new_tensor([1e12])])
+    runs = [gradient(lambda x=x: ph.PhaseType(*leaves).log_prob(x), *leaves) for x in (far, x)]
+    times = best_times(*runs)
+    row("100,000 rows, one of them 1e12", (times[0], None), "no outlier", (times[1], None))
+
+    heading("Values and draws")
+    x, d = lognormal(1_000_000), ph.PhaseType(*chain(10))
+    gamma = torch.distributions.Gamma(x.new_tensor(1.1), x.new_tensor(0.7))
+    runs = [lambda d=d: float(d.log_prob(x).sum()) for d in (d, gamma)]
+    compare("`log_prob`, 1,000,000 rows, 10 phases", runs[0], "torch's `Gamma`", runs[1], 0.1)
+    initial, matrix = chain(5)
+    restless = ph.PhaseType.from_rates([1, 0], x.new_tensor([[0, 1e6], [1e6, 0]]), [0, 2])
+    runs = [lambda d=d: d.sample((1_000_000,)) for d in (ph.PhaseType(initial, matrix), restless)]
+    times = best_times(*runs)
+    theirs = run_r("matrixdist", "sample", 1_000_000, initial=initial, matrix=matrix)
+    row("`sample`, 1,000,000, 5 phases", (times[0], None), "matrixdist", theirs, 0.5)
+    row("The same, a million jumps a path", (times[1], None), "the row above", (times[0], None))
