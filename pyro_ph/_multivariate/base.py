@@ -1,4 +1,4 @@
-"""The methods of every multivariate distribution."""
+"""What the multivariate distributions share: coordinates, transforms and the support."""
 
 import operator
 from collections.abc import Sequence
@@ -11,16 +11,14 @@ from .._distributions.base import Base, Rates
 from .._distributions.clock import Clock
 from .._distributions.named import from_transform
 from .._distributions.univariate import Univariate
-from .._numerics.autodiff import maybe
 from .._numerics.law import Law, off_diagonal
 from .._numerics.layout import broadcast_shape
-from .._numerics.rewards import reward_law
 from .._tensors import common_dtype
 from ..constraints import _Image
 from ..transforms import Identity, TimeChange
 from ..transforms._base import as_time_change
 
-__all__ = ["Multivariate", "time_changes"]
+__all__ = ["Coordinates", "time_changes"]
 
 
 def time_changes(transforms: Sequence[Transform], count: int) -> tuple[TimeChange, ...]:
@@ -33,13 +31,17 @@ def time_changes(transforms: Sequence[Transform], count: int) -> tuple[TimeChang
     return tuple(as_time_change(t, f"transforms[{j}]") for j, t in enumerate(transforms))
 
 
-class Multivariate(Base):
+class Coordinates(Base):
     """Rewards that one chain earns until it is absorbed, each through its own transform."""
 
     _time_changes: tuple[TimeChange, ...]
 
     def _chain(self) -> tuple[Law, Tensor]:
         """The chain and the rewards, in float64."""
+        raise NotImplementedError
+
+    def _sample_times(self, shape: tuple[int, ...]) -> Tensor:
+        """Draws before the transforms, ``(*shape, coordinates)``, in float64."""
         raise NotImplementedError
 
     def _clocks(self) -> tuple[Clock, ...]:
@@ -65,15 +67,6 @@ class Multivariate(Base):
         if not hasattr(j, "__index__") or not -count <= operator.index(j) < count:
             raise ValueError(f"{name} must be a coordinate from 0 to {count - 1}, but is {j!r}")
         return operator.index(j) % count
-
-    @staticmethod
-    def _earned(law: Law, reward: Tensor) -> tuple[Law, Tensor | None]:
-        """The law of one reward, on the phases that earn some, and its atom if it has one."""
-        law, atom = reward_law(law, reward)
-        used = (reward > 0).reshape(-1, reward.shape[-1]).any(0)
-        if not torch.jit.is_tracing() and used.any():
-            law = Law(law[0][..., used], law[1][..., used, :][..., used], law[2][..., used])
-        return law, atom if maybe(atom > 0) else None
 
     def _univariate(
         self,

@@ -1,5 +1,6 @@
 """The bivariate block form, plain and inhomogeneous."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,12 +11,17 @@ from torch.distributions import Transform, constraints
 from .. import constraints as own_constraints
 from .._distributions import checks
 from .._distributions.base import Parameter, Rates
+from .._distributions.lifetime import Lifetime
 from .._distributions.univariate import Univariate
+from .._numerics.joint import Settings
 from .._numerics.law import Law, join_rates, off_diagonal, split_subintensity
-from .._tensors import TensorLike, as_tensor, common_dtype
+from .._tensors import TensorLike, as_tensor, common_dtype, require
 from ..transforms import Identity, TimeChange
-from .base import Multivariate, time_changes
+from .base import time_changes
 from .block_form import BlockForm
+from .homogeneous import Homogeneous
+from .moments import cross_moment
+from .multivariate import Multivariate
 
 __all__ = ["BivariateIPH", "BivariatePhaseType"]
 
@@ -142,16 +148,44 @@ class _Bivariate(Multivariate):
         later = torch.arange(sum(self.phases), device=self._device) >= self.phases[0]
         return law, torch.stack([~later, later], -1).double()
 
-    def _log_observed(self, lower: Tensor, upper: Tensor, entry: Tensor | None = None) -> Tensor:
-        return self._block_form().log_observed(lower, upper, entry)
+    def _log_rows(
+        self, lower: Tensor, upper: Tensor, entry: Tensor | None, settings: Settings
+    ) -> Tensor:
+        value = self._block_form().log_observed(lower, upper, entry)
+        return value - math.inf if settings.error else value
 
-    def marginal(self, j: int) -> Univariate:
-        """The law of coordinate `j`: a `PhaseType`, or the family of its transform."""
-        j = self._coordinate(j)
-        return self._univariate(self._block_form().marginal(j).law, j)
+    def _sample_times(self, shape: tuple[int, ...]) -> Tensor:
+        return self._block_form().sample_times(shape)
+
+    def _lifetime(self, j: int) -> Lifetime:
+        return self._block_form().marginal(j)
+
+    def _moment(self, orders: Sequence[float]) -> Tensor:
+        return cross_moment(*self._chain(), self._clocks(), orders, self._block_form())
+
+    def conditional(self, given: int, value: TensorLike) -> Univariate:
+        """The law of the other coordinate, when coordinate `given` equals `value`.
+
+        It is of the same family as that coordinate's `marginal`, and batched over `value`.
+
+        Example:
+            >>> d = BivariatePhaseType(
+            ...     [0.5, 0.5], [[-1, 0], [0, -3]], [[1, 0], [0, 3]], [[-1, 0], [0, -3]]
+            ... )
+            >>> d.conditional(0, [0.1, 5.0]).mean
+            tensor([0.5262, 0.9999])
+        """
+        given = self._coordinate(given, "given")
+        x, dtype = self._argument(value, "value")
+        form = self._block_form()
+        if self._validate_args and not torch.jit.is_tracing():
+            with torch.no_grad():
+                valid = form.marginal(given).log_density(x) > -math.inf
+            require(valid, x, f"value must be where coordinate {given} has a positive density")
+        return self._univariate(form.conditional(given, x), 1 - given, dtype=dtype)
 
 
-class BivariatePhaseType(_Bivariate):
+class BivariatePhaseType(Homogeneous, _Bivariate):
     r"""The times that a Markov jump process spends in two successive blocks of phases.
 
     .. math:: f(x_1, x_2) = \alpha \exp(T_{11} x_1)\, T_{12} \exp(T_{22} x_2)\, (-T_{22} \mathbf{1})

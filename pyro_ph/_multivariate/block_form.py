@@ -1,5 +1,6 @@
 """The likelihood of the bivariate block form, in float64 and without checks."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,10 +10,12 @@ from .._distributions.clock import Clock
 from .._distributions.lifetime import Lifetime
 from .._numerics.blocks import log_blocks
 from .._numerics.box import Box
+from .._numerics.draws import sample_in_turn
 from .._numerics.green import green
 from .._numerics.kernel import Stage, log_chain
 from .._numerics.law import Law
 from .._numerics.layout import broadcast_shape
+from .._numerics.sequence import entry_probs, given_exit
 from .rectangles import log_rectangle
 
 __all__ = ["BlockForm"]
@@ -51,6 +54,25 @@ class BlockForm(NamedTuple):
             return Lifetime(Law(initial_probs, t11, t12.sum(-1)), clocks[0])
         start = initial_probs.unsqueeze(-2) @ green(t11, t12.sum(-1)) @ t12
         return Lifetime(Law(start.squeeze(-2), t22, exit_rates), clocks[1])
+
+    def conditional(self, given: int, x: Tensor) -> Law:
+        """The other coordinate's chain, when coordinate `given` equals x."""
+        time, first = self.clocks[given].read(x).time, self.marginal(0).law
+        if given == 0:
+            return Law(entry_probs(first, self.t12, time), self.t22, self.exit_rates)
+        start, matrix, exits = self.marginal(1).law
+        exits = exits.unsqueeze(-2)
+        stage = Stage(matrix.unsqueeze(-3), exits, time.unsqueeze(-1), exits.unsqueeze(-1))
+        logs = log_chain(torch.eye(start.shape[-1]).to(start), stage)
+        top = logs.detach().where(start > 0, -math.inf).amax(-1, keepdim=True)
+        weights = (logs - top).clamp(max=100).exp()
+        return given_exit(first, (self.t12 * weights.unsqueeze(-2)).sum(-1))[0]
+
+    def sample_times(self, shape: tuple[int, ...]) -> Tensor:
+        """The times in both blocks, ``(*shape, 2)``, with unbiased gradients."""
+        initial_probs, t11, t12, t22, exit_rates, _ = self
+        blocks = (t11, t12.sum(-1), t12), (t22, exit_rates, exit_rates.unsqueeze(-1))
+        return sample_in_turn(initial_probs, blocks, shape)
 
 
 def _join(initial_probs: Tensor, t11: Tensor, t12: Tensor, t22: Tensor, exit_rates: Tensor) -> Law:

@@ -1,5 +1,6 @@
 """Kulkarni's class MPH*, plain and inhomogeneous."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -9,10 +10,15 @@ from torch.distributions import Transform, constraints
 from .._distributions import checks
 from .._distributions.base import MarkovBase, Parameter
 from .._distributions.univariate import Univariate
-from .._numerics.law import Law
+from .._numerics.draws import sample_rewards
+from .._numerics.joint import Settings, log_joint
+from .._numerics.law import Law, off_diagonal
 from .._tensors import TensorLike, as_tensor
 from ..transforms import Identity
-from .base import Multivariate, time_changes
+from .base import time_changes
+from .homogeneous import Homogeneous
+from .multivariate import Multivariate
+from .rectangles import log_rectangle
 
 __all__ = ["InhomogeneousMPHStar", "MPHStar"]
 
@@ -54,26 +60,45 @@ class _Rewarded(Multivariate, MarkovBase):
     def _chain(self) -> tuple[Law, Tensor]:
         return self._law(), self._double("rewards")
 
-    def marginal(self, j: int) -> Univariate:
-        """The law of coordinate `j`, with an `atom` if a path can earn nothing there."""
-        j = self._coordinate(j)
-        law, rewards = self._chain()
-        law, atom = self._earned(law, rewards[..., j])
-        change = self._time_changes[j]
-        if atom is not None and not torch.jit.is_tracing():
-            origin = torch.as_tensor(change.bounds()[:: change.sign][0])
-            if (origin != 0).any():
-                raise ValueError(
-                    f"coordinate {j} has an atom, which {change} moves away from zero, and no "
-                    "univariate class can hold that. Give every phase a positive reward there."
+    def _log_rows(
+        self, lower: Tensor, upper: Tensor, entry: Tensor | None, settings: Settings
+    ) -> Tensor:
+        parameters = (*self._chain(), settings)
+        return log_rectangle(log_joint, parameters, self._clocks(), lower, upper, entry)
+
+    def _sample_times(self, shape: tuple[int, ...]) -> Tensor:
+        times = sample_rewards(*self._chain(), shape)
+        if torch.is_grad_enabled() and not torch.jit.is_tracing():
+            self._warn_of_zeros()
+        return times
+
+    def _warn_of_zeros(self) -> None:
+        """Say so if every entry of a parameter is free, though the draws cannot move some."""
+        for name, value in self._parameters.items():
+            if name == "rewards" or not (value.requires_grad and value.is_leaf):
+                continue
+            zeros = value.detach() == 0
+            if name == "transition_rates":
+                zeros = off_diagonal(zeros)
+            if zeros.any():
+                warnings.warn(
+                    f"rsample takes the zeros in {name} as structural: the gradient is unbiased "
+                    "only for changes that keep them, and any zero exit rates, at zero. Multiply "
+                    f"{name} by a mask to say that they are.",
+                    RuntimeWarning,
+                    stacklevel=4,
                 )
-        return self._univariate(law, j, atom if change.sign > 0 else None)
 
 
-class MPHStar(_Rewarded):
+class MPHStar(Homogeneous, _Rewarded):
     r"""The rewards that a Markov jump process :math:`J` earns until it is absorbed.
 
     .. math:: X_j = \int_0^\tau R_{J_t, j} \, dt
+
+    The joint law is exact for two coordinates, and for blocks of phases that are visited in
+    order and earn one coordinate each. Otherwise it is a seeded estimate; see `standard_error`.
+    `rsample` is unbiased in `rewards`. In the other parameters it is unbiased if every path
+    visits such blocks, or every rewarded phase has an exit, and raises otherwise.
 
     Args:
         initial_probs: (..., phases), the probabilities of the first phase.
@@ -83,8 +108,8 @@ class MPHStar(_Rewarded):
 
     Example:
         >>> d = MPHStar([1.0, 0.0], [[-2.0, 1.0], [0.0, -1.0]], [[1.0, 1.0], [0.0, 1.0]])
-        >>> d.marginal(0).mean
-        tensor(0.5000)
+        >>> d.mean, d.singular_mass, d.survival_function([0.5, 1.0])
+        (tensor([0.5000, 1.0000]), tensor(0.5000), tensor(0.2231))
     """
 
     def __init__(

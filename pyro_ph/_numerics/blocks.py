@@ -14,7 +14,7 @@ from .law import Law
 from .layout import broadcast_shape
 from .univariate import replace_rows
 
-__all__ = ["log_blocks"]
+__all__ = ["log_blocks", "nothing"]
 
 
 def log_blocks(law: Law, sizes: Sequence[int], box: Box) -> Tensor:
@@ -32,16 +32,16 @@ def log_blocks(law: Law, sizes: Sequence[int], box: Box) -> Tensor:
     box = box.map(lambda x: x.expand(*shape, len(sizes)))
     early = box.early.clamp(min=0)
     span = torch.where(box.exact, box.late, box.late - early)
-    value = box.blank() + _nothing(law)
+    value = box.blank() + nothing(*law, box.late)
     for kinds, mask in groups(box.kinds(), box.possible()):
         function = functools.partial(_log_product, sizes, kinds)
         value = replace_rows(value, mask, function, law, *early.unbind(-1), *span.unbind(-1))
     return value
 
 
-def _nothing(law: Law) -> Tensor:
-    """Zero, tied to the parameters, so that impossible rows can be differentiated too."""
-    return sum((part[..., :0].sum() for part in law[1:]), law[0][..., :0].sum())
+def nothing(*parts: Tensor) -> Tensor:
+    """Zero, tied to `parts`, so that impossible rows can be differentiated too."""
+    return torch.stack([part[..., :0].sum() for part in parts]).sum()
 
 
 def _log_product(sizes: Sequence[int], kinds: list[int], law: Law, *times: Tensor) -> Tensor:

@@ -16,18 +16,13 @@ from pyro_ph._numerics.law import Law, join_rates
 from pyro_ph._numerics.rewards import reward_law
 
 from ..helpers import REFERENCE, assert_close, double, random_chain
+from .models import danish_pairs
 
 STEP = REFERENCE["em_step"]["bivariate"]
 PARTS = [np.array(x, dtype=float) for x in STEP["before"].values()]
 PARTS.append(-PARTS[-1].sum(1))
 PLAIN = (Clock(ph.transforms.Identity()),) * 2
 BOUNDS = [(0.7, 0.7), (0.4, math.inf), (0.3, 1.1), (-math.inf, 0.9), (0, 0.9), (-1, math.inf)]
-
-
-def danish_pairs():
-    claims = ph.datasets.danish_fire()
-    pairs = torch.stack([claims["building"], claims["contents"]], -1)
-    return pairs[(pairs > 1).all(-1)] - 1
 
 
 def factor(matrix, lower, upper):
