@@ -274,7 +274,7 @@ def test_far_censored_rows_and_their_gradient_in_the_rewards():
     scale = double([1.0, 1.0], grad=True)
     start, matrix, rewards = marshall_olkin(1.0, 3.0, 0.7)
     d = ph.MPHStar(start, matrix, double(rewards) * scale)
-    lower, upper = double([[1, 6], [7, 5], [7, 5]]), double([[1, INF], [INF, 5], [INF, INF]])
+    lower, upper = double([[1, 5], [9, 1], [4, 3]]), double([[1, INF], [INF, 1], [INF, INF]])
     x, y = (lower / scale).T
     factors = torch.cat([double([1, 3]) / scale, double([1])])
     expected = factors.log() - x - 3 * y - 0.7 * x.maximum(y)
