@@ -1,5 +1,6 @@
 """What the multivariate distributions share: coordinates, transforms and the support."""
 
+import math
 import operator
 from collections.abc import Sequence
 
@@ -50,10 +51,11 @@ class Coordinates(Base):
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
         """The product of the transforms' images of the half-line."""
-        parts = [
-            constraints.nonnegative if isinstance(change.bounds()[0], float) else _Image(change)
-            for change in self._time_changes
-        ]
+        parts: list[constraints.Constraint] = []
+        for change in self._time_changes:
+            low, high = change.bounds()
+            half_line = isinstance(low, float) and (low, high) == (0.0, math.inf)
+            parts.append(constraints.nonnegative if half_line else _Image(change))
         if all(part is constraints.nonnegative for part in parts):
             return constraints.independent(constraints.nonnegative, 1)
         return constraints.independent(constraints.stack(parts, -1), 1)
