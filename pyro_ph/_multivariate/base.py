@@ -1,5 +1,6 @@
-"""The methods of every multivariate distribution."""
+"""What the multivariate distributions share: coordinates, transforms and the support."""
 
+import math
 import operator
 from collections.abc import Sequence
 
@@ -11,16 +12,14 @@ from .._distributions.base import Base, Rates
 from .._distributions.clock import Clock
 from .._distributions.named import from_transform
 from .._distributions.univariate import Univariate
-from .._numerics.autodiff import maybe
 from .._numerics.law import Law, off_diagonal
 from .._numerics.layout import broadcast_shape
-from .._numerics.rewards import reward_law
 from .._tensors import common_dtype
 from ..constraints import _Image
 from ..transforms import Identity, TimeChange
 from ..transforms._base import as_time_change
 
-__all__ = ["Multivariate", "time_changes"]
+__all__ = ["Coordinates", "time_changes"]
 
 
 def time_changes(transforms: Sequence[Transform], count: int) -> tuple[TimeChange, ...]:
@@ -33,7 +32,7 @@ def time_changes(transforms: Sequence[Transform], count: int) -> tuple[TimeChang
     return tuple(as_time_change(t, f"transforms[{j}]") for j, t in enumerate(transforms))
 
 
-class Multivariate(Base):
+class Coordinates(Base):
     """Rewards that one chain earns until it is absorbed, each through its own transform."""
 
     _time_changes: tuple[TimeChange, ...]
@@ -42,16 +41,21 @@ class Multivariate(Base):
         """The chain and the rewards, in float64."""
         raise NotImplementedError
 
+    def _sample_times(self, shape: tuple[int, ...]) -> Tensor:
+        """Draws before the transforms, ``(*shape, coordinates)``, in float64."""
+        raise NotImplementedError
+
     def _clocks(self) -> tuple[Clock, ...]:
         return tuple(Clock(change._double(self._device)) for change in self._time_changes)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
         """The product of the transforms' images of the half-line."""
-        parts = [
-            constraints.nonnegative if isinstance(change.bounds()[0], float) else _Image(change)
-            for change in self._time_changes
-        ]
+        parts: list[constraints.Constraint] = []
+        for change in self._time_changes:
+            low, high = change.bounds()
+            half_line = isinstance(low, float) and (low, high) == (0.0, math.inf)
+            parts.append(constraints.nonnegative if half_line else _Image(change))
         if all(part is constraints.nonnegative for part in parts):
             return constraints.independent(constraints.nonnegative, 1)
         return constraints.independent(constraints.stack(parts, -1), 1)
@@ -65,15 +69,6 @@ class Multivariate(Base):
         if not hasattr(j, "__index__") or not -count <= operator.index(j) < count:
             raise ValueError(f"{name} must be a coordinate from 0 to {count - 1}, but is {j!r}")
         return operator.index(j) % count
-
-    @staticmethod
-    def _earned(law: Law, reward: Tensor) -> tuple[Law, Tensor | None]:
-        """The law of one reward, on the phases that earn some, and its atom if it has one."""
-        law, atom = reward_law(law, reward)
-        used = (reward > 0).reshape(-1, reward.shape[-1]).any(0)
-        if not torch.jit.is_tracing() and used.any():
-            law = Law(law[0][..., used], law[1][..., used, :][..., used], law[2][..., used])
-        return law, atom if maybe(atom > 0) else None
 
     def _univariate(
         self,
