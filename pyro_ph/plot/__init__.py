@@ -1,1 +1,18 @@
-"""Figures."""
+"""Pictures of distributions and fits. They need matplotlib: ``pip install 'pyro-ph[plot]'``."""
+
+from ._chain import phase_diagram
+from ._joint import contours
+from ._marginal import density, hazard, qq, survival, tail
+from ._sheet import diagnostics, trace
+
+__all__ = [
+    "contours",
+    "density",
+    "diagnostics",
+    "hazard",
+    "phase_diagram",
+    "qq",
+    "survival",
+    "tail",
+    "trace",
+]

@@ -1,0 +1,53 @@
+"""Histograms of the density and of the hazard, from a nonparametric estimate."""
+
+import math
+
+import numpy as np
+
+from ._canvas import Span
+from ._empirical import Empirical
+
+__all__ = ["bin_density", "bin_hazard"]
+
+_MAX_BINS, _EVENTS_PER_RATE = 60, 12
+
+
+def _edges(data: Empirical, span: Span) -> np.ndarray:
+    """Even bins on the axis. For rounded data each holds the same number of possible values."""
+    size = data.size if data.name != "Turnbull" else min(data.size, 4 * len(data.left))
+    curve = -data.survival(span.grid(200))
+    first, third = np.searchsorted(curve, curve[0] + np.ptp(curve) * np.array([0.25, 0.75]))
+    spreads = np.clip(200 / max(third - first, 1), 3.5, 10)  # interquartile ranges on the axis
+    count = int(np.clip(0.65 * spreads * size ** (1 / 3), 3, _MAX_BINS))
+    edges, gaps = span.grid(count + 1), np.diff(data.right)
+    if not span.log and len(gaps) > 1 and (data.left == data.right).all():
+        unit = gaps.min()
+        if unit > np.ptp(edges) / 1e4 and np.allclose(gaps / unit, np.round(gaps / unit), 0, 1e-3):
+            width = unit * math.ceil(np.ptp(edges) / count / unit)
+            first = data.right[np.searchsorted(data.right, span.low)] - unit / 2
+            return first + width * np.arange(math.floor((span.high - first) / width) + 2)
+    edges[0] = np.nextafter(edges[0], -np.inf) if edges[0] else 0.0
+    return edges
+
+
+def bin_density(data: Empirical, span: Span, atom: float) -> tuple[np.ndarray, np.ndarray]:
+    """Edges, and the probability per unit of the axis, leaving out an `atom` at zero."""
+    edges = _edges(data, span)
+    mass = np.diff(-data.survival(edges) - atom * (edges >= 0))
+    return edges, mass.clip(0) / np.diff(span.even(edges))
+
+
+def bin_hazard(data: Empirical, span: Span, atom: float) -> tuple[np.ndarray, np.ndarray]:
+    """Edges, and the probability of each bin divided by the expected time spent in it."""
+    edges = _edges(data, span)
+    edges = edges.clip(0) if atom and edges[0] < 0 <= data.left[0] else edges
+    curve, kept = data.survival(edges), [0]
+    wanted = min(_EVENTS_PER_RATE / data.size, 0.25)
+    for k in range(1, len(edges)):
+        if curve[kept[-1]] - curve[k] >= wanted and curve[k] > 0:
+            kept.append(k)
+    edges = edges[kept]
+    knots = np.unique(np.append(data.outline()[0].clip(edges[0], edges[-1]), edges))
+    pieces = np.diff(knots) * data.survival(knots[:-1] / 2 + knots[1:] / 2)
+    exposure = np.bincount(np.searchsorted(edges, knots[1:]) - 1, pieces, len(edges) - 1)
+    return edges, -np.diff(curve[kept] + atom * (edges >= 0)) / exposure

@@ -1,0 +1,142 @@
+"""The contours of two coordinates, over the data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._data.rows import Rows
+from .._data.sample import Sample
+from .._fit.target import _seeded
+from .._tensors import TensorLike
+from ._canvas import DATA, MODEL, PLAIN, Axes, Span, axes, legend
+from ._subject import Subject, read
+from ._view import View
+
+__all__ = ["contours", "draw_contours"]
+
+_CELLS, _DRAWS, _BLUR, _MAX_POINTS = 90, 200_000, 1.3, 3000
+_SHARES = {0.5: "solid", 0.8: "dashed", 0.95: "dotted"}
+
+
+def contours(
+    model: Any,
+    data: Any = None,
+    weights: TensorLike | None = None,
+    *,
+    covariates: TensorLike | None = None,
+    coordinates: Sequence[int | str] = (0, 1),
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The smallest regions that hold 50%, 80% and 95% of the probability, over the data.
+
+    The block form's are computed. Those of MPH*, which may have no density, come from a seeded
+    simulation, slightly smoothed. The shares are of the probability inside the axes, which
+    leaves out atoms at zero. `coordinates` picks two columns, by position or name; the other
+    arguments are those of `density`.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> d = ph.BivariatePhaseType([1.0], [[-3.0]], [[3.0]], [[-1.0]])
+        >>> ph.plot.contours(d).get_ylabel()
+        'column 1'
+    """
+    subject = read(model, data, weights, covariates)
+    if len(subject.names) < 2:
+        raise ValueError(
+            "contours needs a multivariate model, but this has one column; use density"
+        )
+    pair = [subject.index(j) for j in coordinates] if isinstance(coordinates, list | tuple) else []
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise ValueError(f"coordinates must be two different columns, but is {coordinates!r}")
+    with axes(ax) as ax:
+        return draw_contours(subject, {j: View(subject, j) for j in pair}, ax, log)
+
+
+def draw_contours(subject: Subject, views: dict[int, View], ax: Axes, log: bool | None) -> Axes:
+    if shape := subject.distribution.batch_shape:
+        raise ValueError(f"model must be one distribution, but has batch shape {tuple(shape)}")
+    pair, spans = list(views), [_span(view, log) for view in views.values()]
+    edges = [span.grid(_CELLS + 1) for span in spans]
+    mass = _cell_masses(subject, pair, edges)
+    notes = subject.notes(pair)
+    if subject.rows is not None:
+        _scatter(subject.rows, pair, spans, ax)
+    ax.set(xscale=spans[0].scale, yscale=spans[1].scale)
+    ax.set(xlim=(spans[0].low, spans[0].high), ylim=(spans[1].low, spans[1].high))
+    if mass.any():
+        ordered = np.sort(mass, None)[::-1]
+        levels = ordered[np.searchsorted(ordered.cumsum(), np.array([*_SHARES]) * mass.sum())]
+        x, y = (span.grid(2 * _CELLS + 1)[1::2] for span in spans)
+        for level, (share, dashes) in zip(levels, _SHARES.items(), strict=True):
+            look: dict[str, Any] = {"colors": MODEL, "linewidths": 1.3, "linestyles": dashes}
+            ax.contour(x, y, mass.T, [level], zorder=3, **look)
+            ax.plot([], [], color=MODEL, linestyle=dashes, label=f"{share:.0%}")
+    else:
+        notes.append("the model has no mass off the edges")
+    ax.set_xlabel(subject.label(pair[0]), **PLAIN)
+    ax.set_ylabel(subject.label(pair[1]), **PLAIN)
+    legend(ax, notes)
+    return ax
+
+
+def _span(view: View, log: bool | None) -> Span:
+    """An axis for all the data and nearly all of the model, with a margin."""
+    span = view.span(log, whole=view.data is not None)
+    rest = max(1 - view.model.atom * (view.least == 0), 1e-9)
+    low, high = view.model.exceeded([0.997 * rest, 0.003 * rest])[:, 0]
+    low, high = min(span.low, low if low > 0 or not span.log else math.inf), max(span.high, high)
+    if span.log:
+        return Span(low / (high / low) ** 0.03, high * (high / low) ** 0.03, True)
+    margin = 0.03 * (high - low)
+    return Span(max(low - margin, min(low, view.least)), high + margin, False)
+
+
+@torch.no_grad()
+def _cell_masses(subject: Subject, pair: list[int], edges: list[np.ndarray]) -> np.ndarray:
+    """The probability of each cell, for a row that has passed the data's truncation."""
+    d, rows = subject.distribution, subject.rows
+    outer = [np.concatenate([[-np.inf], each, [np.inf]]) for each in edges]
+
+    def counts(points: Any, weights: Any = None) -> np.ndarray:
+        i, j = (np.searchsorted(edges[k], points[:, pair[k]].numpy()) for k in range(2))
+        return np.bincount(i * (_CELLS + 2) + j, weights, (_CELLS + 2) ** 2).reshape(-1, _CELLS + 2)
+
+    if exact := hasattr(d, "t12"):
+        x, y = (torch.tensor(outer[k], device=d._device) for k in pair)
+        lower, upper = torch.cartesian_prod(x[:-1], y[:-1]), torch.cartesian_prod(x[1:], y[1:])
+        mass = d._log_observed(lower, upper).exp().view(-1, _CELLS + 2).permute(pair).cpu().numpy()
+    else:
+        with _seeded(0):
+            mass = counts(d.sample((_DRAWS,)).double().cpu()) / _DRAWS
+    if rows is not None and rows.entry is not None:
+        beyond = mass[::-1, ::-1].cumsum(0).cumsum(1)[::-1, ::-1]
+        entered = counts(rows.entry, rows.weight.numpy()) / np.where(beyond > 0, beyond, np.inf)
+        mass = mass * entered.cumsum(0).cumsum(1)
+    if exact:
+        return mass[1:-1, 1:-1]
+    import scipy.ndimage  # slow to import
+
+    return scipy.ndimage.gaussian_filter(mass[1:-1, 1:-1], _BLUR)
+
+
+def _scatter(rows: Rows, pair: list[int], spans: list[Span], ax: Axes) -> None:
+    """The rows, with their weights as areas. What a log axis cannot show sits on its edge."""
+    rows = Rows(rows.lower[:, pair], rows.upper[:, pair], rows.weight)
+    if rows.size > _MAX_POINTS:
+        rows = Sample(rows.collapsed()).thin(_MAX_POINTS).rows()
+    points, weight = rows.typical().numpy(), rows.weight.numpy()
+    low = np.array([span.low for span in spans])
+    area = np.clip(150 / rows.size**0.45 * weight / weight.mean(), 1, 200)
+    censored = (rows.lower < rows.upper).any(1).numpy()
+    zero = ((points == 0) & [span.log for span in spans]).any(1) & ~censored
+    kinds = {"data": ~(censored | zero), "with a zero": zero, "censored": censored}
+    for (label, kept), marker, colour in zip(kinds.items(), "o+x", (DATA, DATA, "k"), strict=True):
+        if kept.any():
+            x, y = np.maximum(points[kept], low).T
+            size, width = (area[kept], 0) if marker == "o" else (2 * area[kept], 0.7)
+            style: dict[str, Any] = {"alpha": 0.55, "linewidths": width, "clip_on": False}
+            ax.scatter(x, y, size, colour, marker=marker, label=label, **style)

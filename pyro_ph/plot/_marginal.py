@@ -1,0 +1,149 @@
+"""The pictures of one variable."""
+
+from typing import Any
+
+from .._tensors import TensorLike
+from . import _panels
+from ._canvas import Axes, axes
+from ._subject import read
+from ._view import View
+
+__all__ = ["density", "hazard", "qq", "survival", "tail"]
+
+
+def density(
+    model: Any,
+    data: Any = None,
+    weights: TensorLike | None = None,
+    *,
+    covariates: TensorLike | None = None,
+    coordinate: int | str | None = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density, over a histogram of the data.
+
+    The bars are increments of the estimate that `survival` draws, so they allow for weights,
+    censoring and truncation. On a logarithmic axis both show the density of the logarithm,
+    :math:`x f(x)`, so that area is still probability. An atom at zero is given in the legend.
+
+    Args:
+        model: a `FitResult`, or a distribution. Without data, a batch gives one curve each.
+        data: as for `fit`. By default, those that a result was fitted to.
+        weights: one per row of `data`.
+        covariates: those of `data`, if `model` is the result of a regression.
+        coordinate: the position or the name of a column, if there are several.
+        log: whether the axis of the values is logarithmic; by default, if the tail is heavy.
+        ax: where to draw; by default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> ph.plot.density(ph.PhaseType.erlang(2, 1.0), [0.5, 1.2, 3.0]).get_ylabel()
+        'density'
+    """
+    view = View(read(model, data, weights, covariates), coordinate)
+    with axes(ax) as ax:
+        return _panels.draw_density(view, ax, log)
+
+
+def survival(
+    model: Any,
+    data: Any = None,
+    weights: TensorLike | None = None,
+    *,
+    covariates: TensorLike | None = None,
+    coordinate: int | str | None = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The survival function, against the data's: Kaplan and Meier's estimate, or Turnbull's.
+
+    With left truncation both are conditional on reaching the first value at which enough rows
+    are at risk. The arguments are those of `density`.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> data = ph.Observations.from_events([0.5, 1.2, 3.0], [1, 0, 1])
+        >>> ph.plot.survival(ph.PhaseType.erlang(2, 1.0), data).lines[0].get_label()
+        'Kaplan-Meier'
+    """
+    view = View(read(model, data, weights, covariates), coordinate)
+    with axes(ax) as ax:
+        return _panels.draw_survival(view, ax, log)
+
+
+def tail(
+    model: Any,
+    data: Any = None,
+    weights: TensorLike | None = None,
+    *,
+    covariates: TensorLike | None = None,
+    coordinate: int | str | None = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The survival function on log-log axes, where a Pareto tail is a straight line.
+
+    Each value of the data is drawn at the middle of its step. The arguments are those of
+    `density`, but `log` is true by default wherever the tail is positive.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> ph.plot.tail(ph.MatrixPareto([1.0], [[-2.0]], 1.0)).get_xscale()
+        'log'
+    """
+    view = View(read(model, data, weights, covariates), coordinate)
+    with axes(ax) as ax:
+        return _panels.draw_tail(view, ax, log)
+
+
+def hazard(
+    model: Any,
+    data: Any = None,
+    weights: TensorLike | None = None,
+    *,
+    covariates: TensorLike | None = None,
+    coordinate: int | str | None = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The hazard :math:`f(x) / S(x)`, against the data's rate of events in bins.
+
+    The arguments are those of `density`.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> ph.plot.hazard(ph.PhaseType.erlang(2, 1.0)).get_ylabel()
+        'hazard'
+    """
+    view = View(read(model, data, weights, covariates), coordinate)
+    with axes(ax) as ax:
+        return _panels.draw_hazard(view, ax, log)
+
+
+def qq(
+    model: Any,
+    data: Any = None,
+    weights: TensorLike | None = None,
+    *,
+    covariates: TensorLike | None = None,
+    coordinate: int | str | None = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The data's quantiles against the model's; a good fit follows the diagonal.
+
+    The i-th of n distinct values is drawn against the quantile at :math:`(i - 1/2) / n`, and in
+    general at the middle of its step in `survival`. The arguments are those of `density`.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> ph.plot.qq(ph.PhaseType.erlang(2, 1.0), [3.0, 0.5, 1.2]).lines[0].get_ydata()
+        array([0.5, 1.2, 3. ])
+    """
+    view = View(read(model, data, weights, covariates), coordinate)
+    with axes(ax) as ax:
+        return _panels.draw_qq(view, ax, log)

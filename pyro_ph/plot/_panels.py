@@ -1,0 +1,173 @@
+"""Draw the univariate pictures."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ._bins import bin_density, bin_hazard
+from ._canvas import DATA, MODEL, PLAIN, Axes, Span, legend
+from ._view import Curves, View
+
+__all__ = ["draw_density", "draw_hazard", "draw_qq", "draw_survival", "draw_tail"]
+
+_POINTS, _MAX_MARKS, _MAX_TICKS = 300, 3000, 150
+
+
+def _grid(view: View, span: Span) -> np.ndarray:
+    """Points along the axis, but for zero, where a density may be infinite or an atom."""
+    x = span.grid(_POINTS)
+    return np.where(x == 0, (span.high - span.low) * 1e-4, x)
+
+
+def _draw_model(
+    view: View, ax: Axes, x: np.ndarray, curve: Callable[[Curves], np.ndarray]
+) -> np.ndarray:
+    y = curve(view.model)
+    if y.shape[1] > 1:
+        ax.plot(x, y, label=[f"model {k}" for k in range(y.shape[1])] if y.shape[1] < 11 else None)
+    else:  # a second model on the same axes takes a colour of its own
+        taken = any(line.get_gid() == "model" for line in ax.lines)
+        ax.plot(x, y, color=None if taken else MODEL, label="model", gid="model", zorder=3)
+    if view.draws:
+        low, high = np.quantile(curve(view.draws), [0.025, 0.975], 1)
+        ax.fill_between(x, low, high, color=MODEL, alpha=0.2, linewidth=0, label="95% posterior")
+    return y
+
+
+def _finish(view: View, ax: Axes, span: Span, label: str, notes: list[str], loc: str) -> Axes:
+    ax.set_xscale(span.scale)
+    ax.set_xlabel(view.label, **PLAIN)
+    ax.set_ylabel(label, **PLAIN)
+    legend(ax, notes + view.notes, loc)
+    return ax
+
+
+def _zeros(view: View) -> float:
+    """The data's probability of exactly zero, where that is an atom and not just a value."""
+    if view.data is None or not (view.least == 0 or view.model.atom):
+        return 0.0
+    return float(view.data.mass[view.data.right == 0].sum())
+
+
+def _percent(probability: float) -> str:
+    return f"{100 * probability:.3g}%"
+
+
+def _thinned(levels: np.ndarray) -> np.ndarray:
+    """The positions of enough of these falling probabilities to draw, with the extreme ones."""
+    if len(levels) <= _MAX_MARKS:
+        return np.arange(len(levels))
+    logit = np.log(levels) - np.log1p(-levels.clip(max=1 - 1e-16))
+    return np.unique(np.round(logit * _MAX_MARKS / np.ptp(logit)), return_index=True)[1][::-1]
+
+
+def draw_density(view: View, ax: Axes, log: bool | None = None) -> Axes:
+    span, data, zeros, notes, top = view.span(log), view.data, _zeros(view), [], 0.0
+    if data is not None:
+        edges, heights = bin_density(data, span, zeros)
+        label = "data" if data.name == "data" else f"from {data.name}"
+        ax.stairs(heights, edges, fill=True, color=DATA, alpha=0.45, linewidth=0, label=label)
+        top, beyond = heights.max(), float(data.survival(edges[-1]))
+        if beyond > 1e-3:
+            notes.append(f"{_percent(beyond)} lies above {edges[-1]:.4g}")
+    x = _grid(view, span)
+    y = _draw_model(view, ax, x, lambda c: c.density(x) * (x[:, None] if span.log else 1))
+    if zeros or view.model.atom:
+        notes += [f"zeros: {_percent(zeros)} of data"] * (data is not None)
+        notes += [f"atom: {_percent(view.model.atom)}"] * (y.shape[1] == 1)
+    if y.max() > 2 * (top := max(top, y[3:].max())) > 0:  # a pole at the start
+        ax.set_ylim(top=1.5 * top)
+    elif data is not None:
+        ax.update_datalim([(x[0], (1.2 + 0.12 * len(notes)) * top)])  # room for the legend
+        ax.autoscale_view()
+    label = "density of the logarithm" if span.log else "density"
+    return _finish(view, ax, span, label + view.given, notes, "best")
+
+
+def draw_survival(view: View, ax: Axes, log: bool | None = None) -> Axes:
+    span, data = view.span(log), view.data
+    if data is not None:
+        x, y = data.outline()
+        if len(x) > 2 * _MAX_MARKS:
+            x = span.grid(_MAX_MARKS)
+            y = data.survival(x)
+        elif span.low < x[0] and y[0] == 1:
+            x, y = np.append(span.low, x), np.append(1.0, y)
+        shown = (x > 0) | (not span.log)
+        ax.plot(x[shown], y[shown], color=DATA, label=data.name)
+        if data.band is not None and not view.draws:
+            low, high = (np.append(limit, limit[-1]) for limit in data.band)
+            x = np.append(data.right, data.end)
+            style = {"color": DATA, "alpha": 0.2, "linewidth": 0, "label": "95% limits"}
+            ax.fill_between(x, low, high, step="post", **style)  # type: ignore[arg-type]
+        if data.name == "Kaplan-Meier" and 0 < len(data.censored) <= _MAX_TICKS:
+            ax.plot(data.censored, data.survival(data.censored), "|", color=DATA, label="censored")
+    x = _grid(view, span)
+    _draw_model(view, ax, x, lambda curves: curves.survival(x))
+    _finish(view, ax, span, "survival" + view.given, [], "best")
+    ax.set(xlim=(span.low, span.high), ylim=(-0.02, 1.02))
+    return ax
+
+
+def draw_tail(view: View, ax: Axes, log: bool | None = None) -> Axes:
+    data, whole = view.data, view.span(False, whole=True)
+    low, median, upper = view.quantiles(0.1, 0.5, 0.9)
+    low = next((x for x in (low, median, upper) if x > 0), 0.0) if log is not False else low
+    if log and low <= 0:
+        raise ValueError("log=True needs a tail of positive values; leave log out")
+    high = whole.high if data else float(view.model.exceeded([1e-4]).max())
+    log = log is not False and 0 < low < high
+    span = Span(low, high * (high / low) ** 0.03, True) if log else Span(whole.low, high, False)
+    if data is not None:
+        level = data.after + data.mass / 2
+        kept = np.flatnonzero((data.middle >= span.low) & (level > 0))
+        kept = kept[_thinned(level[kept])]
+        ax.plot(data.middle[kept], level[kept], ".", color=DATA, markersize=4, label=data.name)
+    x = _grid(view, span)
+    y = _draw_model(view, ax, x, lambda curves: curves.survival(x))
+    ax.set_yscale("log")
+    if data is not None and len(kept) and y.min() < (floor := level[kept].min() / 100):
+        ax.set_ylim(floor, 2)
+    return _finish(view, ax, span, "survival" + view.given, [], "lower left")
+
+
+def draw_hazard(view: View, ax: Axes, log: bool | None = None) -> Axes:
+    span, top = view.span(log), 0.0
+    if view.data is not None:
+        edges, rates = bin_hazard(view.data, span, _zeros(view))
+        if len(rates):
+            label = "data" if view.data.name == "data" else f"from {view.data.name}"
+            ax.stairs(rates, edges, baseline=None, color=DATA, linewidth=1.5, label=label)
+            top = rates.max()
+    x = _grid(view, span)
+    y = _draw_model(view, ax, x, lambda curves: curves.hazard(x))
+    body = y[3:][np.isfinite(y[3:])]
+    if span.log or (body.size and body.max() > 30 * np.quantile(body, 0.1) > 0.1 * body.max()):
+        ax.set_yscale("log")
+    elif top := max(top, body.max(initial=0)):
+        ax.set_ylim(0, 1.3 * top)
+    return _finish(view, ax, span, "hazard", [], "best")
+
+
+def draw_qq(view: View, ax: Axes, log: bool | None = None) -> Axes:
+    if (data := view.data) is None:
+        raise ValueError("qq compares a model with data, but there are none; pass data")
+    span, level = view.span(log), data.after + data.mass / 2
+    kept = np.flatnonzero(((data.right != 0) | (not _zeros(view))) & (level > 0) & (level < 1))
+    kept = kept[_thinned(level[kept])]
+    x, y = view.model.exceeded(level[kept])[:, 0], data.middle[kept]
+    shown = (x > 0) | (not span.log)
+    kept, x, y = kept[shown], x[shown], y[shown]
+    ax.plot(x, y, ".", color=DATA, markersize=4, label=data.name)
+    if (wide := (data.left < data.right)[kept] & np.isfinite(data.left[kept])).any():
+        ax.vlines(x[wide], data.left[kept][wide], data.right[kept][wide], DATA, linewidth=1)
+    if len(x):
+        ends = min(x.min(), y.min()), max(x.max(), y.max())
+        ax.plot(ends, ends, color=MODEL, linewidth=1, label="model")
+    ax.set(xscale=span.scale, yscale=span.scale)
+    ax.set_xlabel("model quantile" + view.given)
+    ax.set_ylabel(view.label, **PLAIN)
+    legend(
+        ax, ["zeros left out"] * bool(_zeros(view) or not shown.all()) + view.notes, "upper left"
+    )
+    return ax

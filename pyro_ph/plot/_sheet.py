@@ -1,0 +1,142 @@
+"""The trace of a fit, and the sheet of diagnostics."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from .._fit.result import FitResult
+from .._fit.summary import _LIKELIHOODS, _title
+from .._tensors import TensorLike
+from ._canvas import DATA, Axes, axes, closed_on_error, pyplot
+from ._chain import phase_diagram
+from ._joint import draw_contours
+from ._panels import draw_density, draw_hazard, draw_qq, draw_survival, draw_tail
+from ._subject import Subject, read
+from ._view import View
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["diagnostics", "trace"]
+
+_MAX_COLUMNS = 3
+
+_Panel = tuple[str, Callable[[Axes], Any]]
+
+
+def trace(result: FitResult, *, ax: Axes | None = None) -> Axes:
+    """The result's `history`, iteration by iteration. It should end flat.
+
+    Args:
+        result: of a fit.
+        ax: where to draw; by default, a new figure.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> ph.plot.trace(ph.fit([1.0, 2.0, 3.0, 6.0], phases=1)).get_ylabel()
+        'log-likelihood'
+    """
+    if not isinstance(result, FitResult):
+        raise TypeError(f"result must be a fit's result, but is a {type(result).__name__}")
+    with axes(ax) as ax:
+        marker = "." if result.n_iter < 50 else ""
+        ax.plot(range(1, result.n_iter + 1), result.history, color=DATA, marker=marker)
+        ax.xaxis.set_major_locator(pyplot().MaxNLocator("auto", integer=True, min_n_ticks=1))
+        ax.ticklabel_format(axis="y", useOffset=False)
+        label = "evidence lower bound" if result.posterior else _LIKELIHOODS[result.likelihood]
+        ax.set(xlabel="iteration", ylabel=label)
+        return ax
+
+
+def diagnostics(
+    model: Any,
+    data: Any = None,
+    weights: TensorLike | None = None,
+    *,
+    covariates: TensorLike | None = None,
+    coordinate: int | str | Sequence[int | str] | None = None,
+    log: bool | None = None,
+) -> "Figure":
+    """One sheet of the pictures that suit the model and its data, as a new figure.
+
+    `coordinate` picks one column of a multivariate model, or several; by default the first
+    three. The other arguments are those of `density`.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> figure = ph.plot.diagnostics(ph.fit([1.0, 2.0, 3.0, 6.0], phases=1))
+        >>> [ax.get_title("left") for ax in figure.axes][:5]
+        ['Density', 'Survival', 'Tail', 'Quantiles', 'Hazard']
+    """
+    subject = read(model, data, weights, covariates)
+    if coordinate is None:
+        coordinate = list(range(len(subject.names)))[:_MAX_COLUMNS]
+    chosen: Any = (
+        coordinate if isinstance(coordinate, list | tuple) and coordinate else [coordinate]
+    )
+    views = {j: View(subject, j) for j in map(subject.index, chosen)}
+    columns = 4 if len(views) > 2 else 3
+    panels = [panel for view in views.values() for panel in _marginal(view, len(views), log)]
+    for pair in itertools.combinations(views, 2):
+        draw = functools.partial(draw_contours, subject, {j: views[j] for j in pair}, log=log)
+        panels.append(("Joint", draw))
+    last: list[_Panel] = []
+    if isinstance(model, FitResult) and model.history:
+        title = "Converged" if model.converged else "NOT converged"
+        last.append((title, lambda ax: trace(model, ax=ax)))
+    if (len(panels) + len(last)) % columns and subject.distribution.batch_shape.numel() == 1:
+        panels.append(("Phases", lambda ax: phase_diagram(model, ax=ax)))
+    panels += last
+
+    rows = -(-len(panels) // columns)
+    figure = pyplot().figure(figsize=(3.8 * columns, 3.1 * rows + 0.5), layout="constrained")
+    with closed_on_error(figure):
+        for k, (title, panel) in enumerate(panels, 1):
+            ax = figure.add_subplot(rows, columns, k)
+            ax.spines[["top", "right"]].set_visible(False)
+            ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+            panel(ax)
+        figure.suptitle(_heading(model, subject, len(views), data is not None))
+    return figure
+
+
+def _marginal(view: View, count: int, log: bool | None) -> list[_Panel]:
+    """The pictures of one column: five, or a row of them if the sheet has `count` columns."""
+    draws = {
+        "Density": draw_density,
+        "Survival": draw_survival,
+        "Tail": draw_tail,
+        "Quantiles": draw_qq,
+        "Hazard": draw_hazard,
+    }
+    if view.data is None:
+        del draws["Quantiles"]
+    if count == 2:
+        censored = view.data is not None and view.data.name != "data"
+        del draws["Density" if censored else "Survival"]
+    logs = dict.fromkeys(draws, log)
+    if log is None and not view.heavy:
+        logs["Tail"] = False
+    panels: list[_Panel] = [
+        (title, functools.partial(draw, view, log=logs[title])) for title, draw in draws.items()
+    ]
+    return panels if count == 1 else panels[: min(count + 1, 4)]
+
+
+def _heading(model: Any, subject: Subject, shown: int, new_data: bool) -> str:
+    title, facts = type(model).__name__, []
+    if isinstance(model, FitResult):
+        title = _title(model)
+        facts.append(f"{model.n_observations:,.10g} rows, AIC {model.aic:,.1f}")
+        if count := len(model.warnings):
+            facts.append(f"{count} warning{'s' * (count > 1)}: print the result")
+        if new_data:
+            facts = ["against the data given"]
+        elif model.coefficients is not None and not subject.adjusted:
+            facts.append("at the baseline covariates")
+    if subject.is_sample:
+        facts.append("a weighted sample is drawn")
+    if shown < len(subject.names):
+        facts.append(f"{shown} of {len(subject.names)} columns")
+    return f"{title}\n{'; '.join(facts)}".strip()

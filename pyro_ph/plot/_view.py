@@ -1,0 +1,139 @@
+"""One coordinate of a subject: the model's curves, the data's, and the axis that suits both."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._distributions.lifetime import Lifetime
+from .._numerics.special import log1mexp
+from ._canvas import Span
+from ._empirical import Empirical, estimate
+from ._subject import Subject
+
+__all__ = ["Curves", "View"]
+
+_HEAVY = 20  # (q99 - q25) / (q50 - q25), which is 11 for an exponential
+_FAR = 12  # interquartile ranges, beyond which a linear axis stops
+
+
+@dataclasses.dataclass(frozen=True)
+class Curves:
+    """A univariate distribution given ``X >= start``. Results have shape (points, batch)."""
+
+    distribution: Any
+    start: float = -math.inf
+
+    @torch.no_grad()
+    def _at(self, x: Any, function: Callable[[Lifetime, Tensor, Tensor], Tensor]) -> np.ndarray:
+        d = self.distribution
+        x = torch.tensor(np.asarray(x, float), device=d._device)
+        x = x.reshape(-1, *[1] * len(d.batch_shape)).expand(-1, *d.batch_shape)
+        law = d._lifetime()
+        start = x.new_full(d.batch_shape, self.start or -1e-300)
+        value = function(law, x, law.log_tail(start, upper=True))
+        return value.reshape(len(x), d.batch_shape.numel()).cpu().numpy()
+
+    def survival(self, x: Any) -> np.ndarray:
+        return self._at(x, lambda law, x, seen: (law.log_tail(x, True) - seen).exp().clamp(max=1))
+
+    def density(self, x: Any) -> np.ndarray:
+        return self._at(x, lambda law, x, seen: (law.log_density(x) - seen).exp())
+
+    def hazard(self, x: Any) -> np.ndarray:
+        return self._at(x, lambda law, x, seen: law.hazard(x))
+
+    def exceeded(self, probability: Any) -> np.ndarray:
+        """The value that is exceeded with this probability."""
+        return self._at(
+            probability, lambda law, p, seen: law.quantile(log1mexp(p.log() + seen), p.log() + seen)
+        )
+
+    @property
+    def atom(self) -> float:
+        if self.distribution.atom is None or self.start > 0:
+            return 0.0
+        return float(self.density([0.0]).max())
+
+
+class View:
+    """What the univariate pictures draw.
+
+    Attributes:
+        model, draws: the curves of the distribution and of the posterior, if there is one.
+        data: the nonparametric estimate, if there are data.
+        least: the least value that the model can take.
+        given: the condition that truncation imposes, as text.
+    """
+
+    def __init__(self, subject: Subject, coordinate: int | str | None):
+        j = subject.index(coordinate)
+        d, draws, rows = subject.distribution, subject.draws, subject.rows
+        with torch.no_grad():
+            if d.event_shape:
+                d, draws, rows = (
+                    d.marginal(j),
+                    draws and draws.marginal(j),
+                    rows and rows.coordinate(j),
+                )
+            self.least = float(torch.as_tensor(d._lifetime().clock.transform.bounds()[0]).min())
+        self.label, self.notes = subject.label(j), subject.notes([j])
+        self.data: Empirical | None = None
+        if rows is not None:
+            self.data = estimate(rows, self.least, d.atom is not None, subject.is_sample)
+        start = self.data.start if self.data else -math.inf
+        self.model, self.draws = Curves(d, start), draws and Curves(draws, start)
+        self.least = max(self.least, start)
+        self.given = f", given at least {start:.4g}" if start > -math.inf else ""
+
+    def _values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rising values and their cumulative probabilities, without an atom at zero."""
+        positive = self.least == 0
+        if self.data is not None:
+            x, mass = self.data.middle, self.data.mass
+            x, mass = (x[x > 0], mass[x > 0]) if positive else (x, mass)
+            if len(x) > 1:
+                return x, mass.cumsum() / mass.sum()
+        levels = np.linspace(0.002, 0.998, 250)
+        rest = max(1 - self.model.atom * positive, 1e-9)
+        x = np.sort(self.model.exceeded((1 - levels) * rest), None)
+        x = x[np.isfinite(x) & ((x > 0) | (not positive))]
+        x = x if len(x) else np.ones(1)
+        return x, np.arange(1, len(x) + 1) / len(x)
+
+    def quantiles(self, *levels: float) -> np.ndarray:
+        """Of the data if there are enough, else of the model; without an atom at zero."""
+        x, cumulative = self._values()
+        return x[np.minimum(np.searchsorted(cumulative, levels), len(x) - 1)]
+
+    @property
+    def heavy(self) -> bool:
+        """Whether the upper tail would squeeze the body into a corner of a linear axis."""
+        low, median, high = self.quantiles(0.25, 0.5, 0.99)
+        return bool(high - low > _HEAVY * (median - low) > 0)
+
+    def span(self, log: bool | None, whole: bool = False) -> Span:
+        """An axis for the body of the distribution, or for the `whole` of the data."""
+        data, levels = self.data, (0, 1e-4, 0.002, 0.25, 0.75, 1 - 1e-5)
+        least, low, lowish, first, third, high = self.quantiles(*levels)
+        if log is None:
+            log = self.heavy and least > 0
+        elif log and least <= 0:
+            raise ValueError(f"log=True needs positive values, but they reach {least:.4g}")
+        low = least if whole else lowish if log else low
+        if data is not None and (whole or data.name != "data"):
+            high = max(high, data.end)
+        if data is not None and len(data.left) and -math.inf < data.left[0] < data.right[0]:
+            low = min(low, data.left[0]) if data.left[0] > 0 or not log else low
+        if not (whole or log) and third > first:
+            reach = _FAR * (third - first)
+            low, high = max(low, first - reach), min(high, third + reach)
+        if not log and self.least in (0, self.model.start) and low - self.least < (high - low) / 2:
+            low = min(low, self.least)
+        if high <= low:
+            low, high = (low / 2, low * 2) if log else (low - 1, low + 1)
+        return Span(float(low), float(high), bool(log))
