@@ -14,11 +14,13 @@ _MAX_BINS, _EVENTS_PER_RATE = 60, 12
 
 def _edges(data: Empirical, span: Span) -> np.ndarray:
     """Even bins on the axis. For rounded data each holds the same number of possible values."""
-    size = data.size if data.name != "Turnbull" else min(data.size, 4 * len(data.left))
+    ends = np.append(data.left[:1], data.right)
+    if 3 < len(ends) <= _MAX_BINS and (data.left == ends[:-1]).all() and (np.diff(ends) > 0).all():
+        return ends[ends > (0 if span.log else -np.inf)]  # grouped data keep their groups
     curve = -data.survival(span.grid(200))
     first, third = np.searchsorted(curve, curve[0] + np.ptp(curve) * np.array([0.25, 0.75]))
     spreads = np.clip(200 / max(third - first, 1), 3.5, 10)  # interquartile ranges on the axis
-    count = int(np.clip(0.65 * spreads * size ** (1 / 3), 3, _MAX_BINS))
+    count = int(np.clip(0.65 * spreads * data.size ** (1 / 3), 3, _MAX_BINS))
     edges, gaps = span.grid(count + 1), np.diff(data.right)
     if not span.log and len(gaps) > 1 and (data.left == data.right).all():
         unit = gaps.min()

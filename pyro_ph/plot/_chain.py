@@ -11,7 +11,7 @@ from ._subject import distribution_of
 __all__ = ["phase_diagram"]
 
 _NEGLIGIBLE, _MAX_LABELLED = 1e-6, 6
-_ROOM = (-1.05 - 1.15j, 1.05 + 0.9j)  # round a phase, for its arrows and the legend
+_ROOM = (-0.85 - 0.85j, 0.85 + 0.85j)  # round a phase, for its arrows
 
 
 @torch.no_grad()
@@ -43,8 +43,8 @@ def phase_diagram(model: Any, *, ax: Axes | None = None) -> Axes:
     rates = rates * (1 if rate is None else float(rate))
     chances = rates / -rates.diagonal()[:, None]
     # Positions are complex numbers, on a circle that runs clockwise from the left.
-    outward = -np.exp(-2j * np.pi * (np.arange(count) + 0.5 * (count > 2)) / count)
-    centres, radius = outward * (count > 1), min(0.27, 1.6 / count)
+    outward = -np.exp(-2j * np.pi * np.arange(count) / count)
+    centres, radius = 1.35 * outward * (count > 1), min(0.32, 2 / count)
 
     with axes(ax) as ax:
 
@@ -60,20 +60,21 @@ def phase_diagram(model: Any, *, ax: Axes | None = None) -> Axes:
             text, size = str(i), "medium" if count <= 12 else "xx-small"
             if hasattr(d, "rewards") and count <= _MAX_LABELLED and d.event_shape[0] <= 3:
                 rewards = d.rewards.reshape(count, -1)[i].tolist()
-                text, size = f"{i}\n" + " ".join(f"{r:.2f}" for r in rewards), "xx-small"
+                text, size = "\n".join([f"{i}:", *(f"{r:.2g}" for r in rewards)]), "xx-small"
             ax.text(*_xy(centre), text, ha="center", va="center", fontsize=size)
-            into, out = outward[i] * np.exp(0.55j), outward[i] * np.exp(-0.55j)
-            near, far = radius, radius + 0.4
-            arrow(centre + far * into, centre + near * into, *initial_probs[[i, i]], "start")
+            into, out = outward[i] * np.exp(0.9j), outward[i] * np.exp(-0.9j)
+            near, far, start = radius, radius + 0.35, initial_probs[i]
+            arrow(centre + far * into, centre + near * into, start, start, "start")
             arrow(centre + near * out, centre + far * out, rates[i, -1], chances[i, -1], "exit")
             for j in np.flatnonzero(rates[i, :-1] > 0):
                 step = radius * np.exp(1j * np.angle(centres[j] - centre))
-                ends = centre + step * np.exp(0.3j), centres[j] - step * np.exp(-0.3j)
+                ends = centre + step * np.exp(0.45j), centres[j] - step * np.exp(-0.45j)
                 arrow(*ends, rates[i, j], chances[i, j], "jump")
         handles = [pyplot().Line2D([], [], color=colour) for colour, _ in _KINDS.values()]
         labels = [label for _, label in _KINDS.values()]
         style: dict[str, Any] = {"handlelength": 1, "columnspacing": 1, "frameon": False}
-        ax.legend(handles, labels, loc="lower center", ncols=3, fontsize="small", **style)
+        style |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "fontsize": "small"}
+        ax.legend(handles, labels, ncols=3, **style)
         ax.update_datalim([_xy(centre + corner) for centre in centres for corner in _ROOM])
         ax.margins(0)
         ax.set_aspect("equal", "datalim")
@@ -98,8 +99,11 @@ def _arrow(ax: Axes, tail: complex, head: complex, text: str, chance: float, kin
     ax.annotate("", _xy(head), _xy(tail), arrowprops=style, gid=kind)
     if text:
         step = head - tail
-        aside = tail + 0.33 * step + (0.1 + 0.1 * abs(step.imag / step)) * 1j * step / abs(step)
-        place = {"start": tail - 0.45 * step, "jump": aside, "exit": head + 0.45 * step}
+        place = {
+            "start": tail - 0.45 * step,
+            "jump": tail + 0.35 * step,
+            "exit": head + 0.45 * step,
+        }
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
-        look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small", "zorder": 4}
+        look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8, "zorder": 4}
         ax.text(*_xy(place[kind]), text, color=colour, bbox=box, gid=kind, **look)

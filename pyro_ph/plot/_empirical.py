@@ -87,6 +87,8 @@ def estimate(rows: Rows, least: float, has_atom: bool, is_sample: bool) -> Empir
         "censored": np.unique(lower[(upper == np.inf) & (lower >= start) & (lower > -np.inf)]),
         "name": "Turnbull" if intervals else "Kaplan-Meier",
     }
+    if intervals:  # an interval says much less about the density than a value does
+        common["size"] = min(common["size"], common["size"] * exact.mean() + common["size"] ** 0.6)
     if not np.isfinite(common["end"]):
         raise ValueError("data has no finite value or bound in this column; leave data out")
     plain = (entry == -np.inf).all()

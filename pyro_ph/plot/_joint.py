@@ -17,7 +17,7 @@ from ._view import View
 
 __all__ = ["contours", "draw_contours"]
 
-_CELLS, _DRAWS, _BLUR, _MAX_POINTS = 90, 200_000, 1.3, 3000
+_CELLS, _DRAWS, _BLUR, _MAX_POINTS = 90, 200_000, 1.8, 3000
 _SHARES = {0.5: "solid", 0.8: "dashed", 0.95: "dotted"}
 
 
@@ -90,7 +90,7 @@ def _span(view: View, log: bool | None) -> Span:
     low, high = view.model.exceeded([0.997 * rest, 0.003 * rest])[:, 0]
     low, high = min(span.low, low if low > 0 or not span.log else math.inf), max(span.high, high)
     if span.log:
-        return Span(low / (high / low) ** 0.03, high * (high / low) ** 0.03, True)
+        return Span(low**1.03 / high**0.03, high**1.03 / low**0.03, True)
     margin = 0.03 * (high - low)
     return Span(max(low - margin, min(low, view.least)), high + margin, False)
 

@@ -117,7 +117,7 @@ def draw_tail(view: View, ax: Axes, log: bool | None = None) -> Axes:
         raise ValueError("log=True needs a tail of positive values; leave log out")
     high = whole.high if data else float(view.model.exceeded([1e-4]).max())
     log = log is not False and 0 < low < high
-    span = Span(low, high * (high / low) ** 0.03, True) if log else Span(whole.low, high, False)
+    span = Span(low, high**1.03 / low**0.03, True) if log else Span(whole.low, high, False)
     if data is not None:
         level = data.after + data.mass / 2
         kept = np.flatnonzero((data.middle >= span.low) & (level > 0))
@@ -128,7 +128,8 @@ def draw_tail(view: View, ax: Axes, log: bool | None = None) -> Axes:
     ax.set_yscale("log")
     if data is not None and len(kept) and y.min() < (floor := level[kept].min() / 100):
         ax.set_ylim(floor, 2)
-    return _finish(view, ax, span, "survival" + view.given, [], "lower left")
+    notes = ["a sample of the rows"] * view.is_sample
+    return _finish(view, ax, span, "survival" + view.given, notes, "lower left")
 
 
 def draw_hazard(view: View, ax: Axes, log: bool | None = None) -> Axes:

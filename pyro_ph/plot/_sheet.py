@@ -128,7 +128,10 @@ def _heading(model: Any, subject: Subject, shown: int, new_data: bool) -> str:
     title, facts = type(model).__name__, []
     if isinstance(model, FitResult):
         title = _title(model)
-        facts.append(f"{model.n_observations:,.10g} rows, AIC {model.aic:,.1f}")
+        size, weights = model.n_observations, None if model.data_is_sample else model.weights
+        weighted = weights is not None and bool((weights != 1).any())
+        facts.append(f"total weight {size:,.8g}" if weighted else f"{size:,.10g} rows")
+        facts += [f"AIC {model.aic:,.1f}"] * (model.likelihood == "full")
         if count := len(model.warnings):
             facts.append(f"{count} warning{'s' * (count > 1)}: print the result")
         if new_data:

@@ -18,7 +18,7 @@ from ._subject import Subject
 __all__ = ["Curves", "View"]
 
 _HEAVY = 20  # (q99 - q25) / (q50 - q25), which is 11 for an exponential
-_FAR = 12  # interquartile ranges, beyond which a linear axis stops
+_FAR = 8  # interquartile ranges, beyond which a linear axis stops
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +82,7 @@ class View:
                 )
             self.least = float(torch.as_tensor(d._lifetime().clock.transform.bounds()[0]).min())
         self.label, self.notes = subject.label(j), subject.notes([j])
+        self.is_sample = subject.is_sample
         self.data: Empirical | None = None
         if rows is not None:
             self.data = estimate(rows, self.least, d.atom is not None, subject.is_sample)
