@@ -73,7 +73,7 @@ def draw_density(view: View, ax: Axes, log: bool | None = None) -> Axes:
     x = _grid(view, span)
     y = _draw_model(view, ax, x, lambda c: c.density(x) * (x[:, None] if span.log else 1))
     if zeros or view.model.atom:
-        notes += [f"zeros: {_percent(zeros)} of data"] * (data is not None)
+        notes += [f"zeros: {_percent(zeros)}"] * (data is not None)
         notes += [f"atom: {_percent(view.model.atom)}"] * (y.shape[1] == 1)
     if y.max() > 2 * (top := max(top, y[3:].max())) > 0:  # a pole at the start
         ax.set_ylim(top=1.5 * top)

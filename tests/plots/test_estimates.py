@@ -143,7 +143,7 @@ def test_an_atom_is_kept_out_of_the_bars():
         assert_allclose(
             heights * widths * 2167, np.histogram(claims[claims > 0], edges)[0], 0, 1e-8
         )
-        assert {"zeros: 0.508% of data", "atom: 1%"} <= set(legend(ax))
+        assert {"zeros: 0.508%", "atom: 1%"} <= set(legend(ax))
     assert line(ph.plot.qq(model, claims), "data")[1].min() > 0
 
 
