@@ -101,7 +101,7 @@ def _arrow(ax: Axes, tail: complex, head: complex, text: str, chance: float, kin
         step = head - tail
         place = {
             "start": tail - 0.45 * step,
-            "jump": tail + 0.35 * step,
+            "jump": tail + 0.28 * step,
             "exit": head + 0.45 * step,
         }
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}

@@ -133,20 +133,23 @@ def draw_tail(view: View, ax: Axes, log: bool | None = None) -> Axes:
 
 
 def draw_hazard(view: View, ax: Axes, log: bool | None = None) -> Axes:
-    span, top = view.span(log), 0.0
+    span, rates = view.span(log), np.zeros(0)
     if view.data is not None:
         edges, rates = bin_hazard(view.data, span, _zeros(view))
         if len(rates):
             label = "data" if view.data.name == "data" else f"from {view.data.name}"
             ax.stairs(rates, edges, baseline=None, color=DATA, linewidth=1.5, label=label)
-            top = rates.max()
     x = _grid(view, span)
     y = _draw_model(view, ax, x, lambda curves: curves.hazard(x))
-    body = y[3:][np.isfinite(y[3:])]
-    if span.log or (body.size and body.max() > 30 * np.quantile(body, 0.1) > 0.1 * body.max()):
-        ax.set_yscale("log")
-    elif top := max(top, body.max(initial=0)):
-        ax.set_ylim(0, 1.3 * top)
+    # A hazard may run to zero or infinity at the ends, so the body decides the vertical axis.
+    first, last = view.quantiles(0.05, 0.99)
+    body = np.append(y[(x >= first) & (x <= last) | span.log], rates)
+    body = body[(body > 0) & (body < np.inf)]
+    if body.size and (span.log or body.max() > 30 * body.min()):
+        room = max(body.max() ** 0.2 / body.min() ** 0.2, 1.5)
+        ax.set(yscale="log", ylim=(body.min() / room**0.5, body.max() * room))
+    elif body.size:
+        ax.set_ylim(0, 1.4 * body.max())
     return _finish(view, ax, span, "hazard", [], "best")
 
 

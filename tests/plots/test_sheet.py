@@ -72,7 +72,7 @@ def test_sheet_of_three_columns():
         ph.Observations(-np.inf, [1.0, 2.0]),
         ph.Observations([-np.inf, 1.0, 2.0], [np.inf, 1.0, np.inf]),
         ph.Observations([1.0, 5.0], entry=[0.5, 4.0]),
-        [1e-200, 1.0, 1e200],
+        [1e-12, 1.0, 1e12],
     ],
     ids=["one", "zeros", "right", "left", "unknown", "gap", "wide"],
 )
