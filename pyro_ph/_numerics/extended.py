@@ -98,7 +98,7 @@ def _advance(state: _Wide, generator: Tensor, time: Tensor) -> _Wide:
                 )
         mantissa, exponent = _product(step, step)
         total = (mantissa.detach() * torch.exp2(exponent.clamp(-1100, 2))).sum(-1, keepdim=True)
-        step = _Wide(mantissa / total, exponent)  # the rows sum to one; see `ladder.square`
+        step = _Wide(mantissa / total, exponent)  # the rows sum to one; see `ladder._square`
     return state
 
 

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-__all__ = ["Ladder", "cells_per_unit", "inverse_factorials", "series_degree", "square"]
+__all__ = ["Ladder", "cells_per_unit", "inverse_factorials", "needs_repair", "series_degree"]
 
 _SQUARINGS_PER_REPAIR = 5
 
@@ -39,14 +39,19 @@ def inverse_factorials(count: int, like: Tensor) -> Tensor:
     return like.new_tensor(_inverse_factorials(count))
 
 
-def square(step: Tensor, level: int) -> Tensor:
+def needs_repair(level: int) -> bool:
+    """Whether this squaring should put the row sums back; see `_square`."""
+    return level % _SQUARINGS_PER_REPAIR == _SQUARINGS_PER_REPAIR - 1
+
+
+def _square(step: Tensor, level: int) -> Tensor:
     """Square a stochastic matrix that has been squared `level` times already.
 
     Rounding in the row sums would double with each squaring and drown the slow rates of a
     stiff matrix. The sums are known to be one, so they are put back now and then.
     """
     step = torch.bmm(step, step)
-    if level % _SQUARINGS_PER_REPAIR == _SQUARINGS_PER_REPAIR - 1:
+    if needs_repair(level):
         step = step / step.detach().sum(-1, keepdim=True)
     return step
 
@@ -57,7 +62,7 @@ class _Orbit:
     def __init__(self, start: Tensor, step: Tensor, levels: int, rungs: int, stochastic: bool):
         self.rungs = [step]
         for level in range(rungs - 1):
-            step = square(step, level) if stochastic else torch.bmm(step, step)
+            step = _square(step, level) if stochastic else torch.bmm(step, step)
             self.rungs.append(step)
         self.halves = []
         for rung in self.rungs[:levels]:
@@ -102,6 +107,7 @@ class Ladder:
         self, left: Tensor, scaled: Tensor, right: Tensor, terms: int, levels: int, rungs: int
     ):
         batch, n, _ = scaled.shape
+        self.shape, self.levels = (batch, left.shape[1], n, right.shape[2]), levels
         doublings = (terms - 1).bit_length()
         identity = torch.eye(n, dtype=scaled.dtype, device=scaled.device).expand(batch, n, n)
         self._powers = _Orbit(identity, scaled, doublings, doublings, stochastic=False)

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from .ladder import inverse_factorials, square
+from .ladder import inverse_factorials, needs_repair
 from .walk import Pullback
 
 __all__ = ["rowwise"]
 
 _CHUNK_ENTRIES = 2**16
 _TERMS = 15
+_SMALL = 8
 
 
 def rowwise(
@@ -29,13 +30,13 @@ def rowwise(
     ends, starts = torch.empty_like(right), torch.empty_like(left)
     for rows in levels.argsort().tensor_split(pieces):
         squarings = int(levels[rows[-1]])
-        cell = time.index_select(0, rows).unsqueeze(-1) * 2.0**-squarings
-        scaled = generator.index_select(0, rows).mul_(cell)
-        whole = step = torch.matrix_exp(scaled)
+        cell = time[rows, 0] * 2.0**-squarings
+        scaled = generator.index_select(0, rows).mul_(cell.view(-1, 1, 1))
+        whole = step = _batch_last(torch.matrix_exp(scaled))
         for level in range(squarings):
-            whole = square(whole, level)
-        ends[rows] = torch.bmm(whole, right.index_select(0, rows))
-        starts[rows] = torch.bmm(left.index_select(0, rows), whole)
+            whole = _square(whole, level)
+        ends[rows] = _product(whole, _batch_last(right[rows])).permute(2, 0, 1)
+        starts[rows] = _product(_batch_last(left[rows]), whole).permute(2, 0, 1)
         chunks.append((rows, squarings, cell, scaled, step))
 
     def pullback(grad: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
@@ -45,13 +46,37 @@ def rowwise(
         for rows, squarings, cell, scaled, step in chunks:
             integral = _convolution(left[rows, 0], scaled, target[rows, :, 0]).mul_(cell)
             for level in range(squarings):
-                integral = torch.bmm(integral, step).baddbmm_(step, integral)
-                step = square(step, level)
-            grad_generator[rows] = integral.mT
+                integral = _product(step, integral, _product(integral, step))
+                step = _square(step, level) if level + 1 < squarings else step
+            grad_generator[rows] = integral.permute(2, 1, 0)
         grad_time = torch.bmm(torch.bmm(starts, generator), target)[:, 0] if timed else None
         return torch.bmm(ends, weight).mT, grad_generator, starts.mT * weight.mT, grad_time
 
     return torch.bmm(left, ends).unsqueeze(-1), pullback
+
+
+def _batch_last(matrices: Tensor) -> Tensor:
+    """(batch, i, j) as (i, j, batch); small matrices are also laid out that way in memory."""
+    if max(matrices.shape[1:]) <= _SMALL:
+        return matrices.permute(1, 2, 0).contiguous()
+    return matrices.contiguous().permute(1, 2, 0)
+
+
+def _product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``a @ b + plus``, batch last. For small matrices this is several times quicker than bmm."""
+    if len(b) > _SMALL:
+        product = torch.bmm(a.permute(2, 0, 1), b.permute(2, 0, 1)).permute(1, 2, 0)
+        return product if plus is None else product.add_(plus)
+    for column, row in zip(a.unsqueeze(2).unbind(1), b, strict=True):
+        plus = column * row if plus is None else plus.addcmul_(column, row)
+    assert plus is not None
+    return plus
+
+
+def _square(step: Tensor, level: int) -> Tensor:
+    """As `ladder._square`, batch last."""
+    step = _product(step, step)
+    return step.div_(step.sum(1, keepdim=True)) if needs_repair(level) else step
 
 
 def _convolution(left: Tensor, scaled: Tensor, right: Tensor) -> Tensor:
@@ -68,4 +93,4 @@ def _convolution(left: Tensor, scaled: Tensor, right: Tensor) -> Tensor:
     total = scaled.new_zeros(n, n, batch)
     for before, after in zip(mixed, powers[..., batch:].unsqueeze(2), strict=True):
         total.addcmul_(after, before)
-    return total.permute(2, 0, 1).contiguous()
+    return _batch_last(total.permute(2, 0, 1))

@@ -6,20 +6,22 @@ import torch
 from torch import Tensor
 
 from .ladder import Ladder, cells_per_unit, series_degree
-from .walk import Pullback
+from .walk import Climb, Pullback
 
 __all__ = ["Table"]
 
 _CHUNK = 32768  # rows handled at once, so that the temporaries stay in cache
 _MAX_ENTRIES = 2**22
+_MAX_STRAYS = 4096
 
 
 class Table:
     """One short polynomial per cell, so that a row costs the same for any number of phases.
 
-    The arguments are those of `propagate`. `strays` lists the rows that the table cannot
-    serve: those beyond its last cell, and those in first cells where the value is so small
-    that only a long series keeps its relative accuracy.
+    The arguments are those of `propagate`. Polynomials cannot serve rows beyond the last cell,
+    nor those in first cells where the value is so small that only a long series keeps its
+    relative accuracy. A few such rows climb the same ladder; if there are many, they are left
+    to the caller, in `strays`.
     """
 
     @torch.no_grad()
@@ -34,7 +36,8 @@ class Table:
         levels = min(int(reach / width).bit_length(), budget.bit_length() - 1)
         self._cells, self._density = 2**levels, unit / width
         scaled = generator / self._density.unsqueeze(-1)
-        self._ladder = Ladder(left, scaled, right, n + degree, levels, levels)
+        rungs = min(int(longest / width).bit_length(), 62)
+        self._ladder = Ladder(left, scaled, right, n + degree, levels, rungs)
         self._taylor = self._ladder.taylor.view(batch, -1, n, c)[:, : degree + 1]
         self._taylor = self._taylor.transpose(2, 3).reshape(batch, -1, n)
         table = torch.bmm(self._taylor, self._ladder.table.mT)
@@ -49,10 +52,12 @@ class Table:
         small = (table[:, 0, :, :settled] < bound).nonzero()[:, 2]
         first = int(small.max()) + 1 if len(small) else 0
         self._overrun = longest / width >= self._cells
-        self.strays = small[:0]
+        self.strays = self._climbers = small[:0]
         if first or self._overrun:
             position = time * self._density
             self.strays = ((position < first) | (position >= self._cells)).any(0).nonzero()[:, 0]
+            if batch * len(self.strays) <= _MAX_STRAYS and longest / width < 2**62:
+                self.strays, self._climbers = self._climbers, self.strays
 
     def _locate(self, time: Tensor) -> tuple[Tensor, Tensor]:
         position = time * self._density
@@ -87,7 +92,15 @@ class Table:
                 if slope is not None and derivative is not None:
                     slope[:, output, span] = derivative.view(batch, -1).mul_(self._density)
 
+        climbers, climb = self._climbers, None
+        if len(climbers):
+            climb = Climb(self._ladder, time[:, climbers] * self._density)
+            value.index_copy_(-1, climbers, climb.value.flatten(1, 2))
+
         def pullback(grad: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+            if climb is not None:
+                extra = climb.backward(grad[..., climbers], generator if timed else None)
+                grad = grad.index_fill(-1, climbers, 0.0)
             grad = grad.reshape(batch, r * c, rows)
             moments = torch.zeros_like(self._coefficients, memory_format=torch.contiguous_format)
             for span in spans:
@@ -101,12 +114,17 @@ class Table:
             moments = moments.reshape(batch, -1, self._cells * r)
             grad_taylor = torch.bmm(moments, self._ladder.table).view(batch, -1, c, n).mT
             spare = self._ladder.taylor.shape[1] - grad_taylor.shape[1]
-            grad_left, grad_scaled, grad_right = self._ladder.backward(
-                torch.bmm(moments.mT, self._taylor),
-                torch.constant_pad_nd(grad_taylor, (0, 0, 0, 0, 0, spare)),
-                {},
-            )
+            grad_taylor = torch.constant_pad_nd(grad_taylor, (0, 0, 0, 0, 0, spare)).flatten(2)
+            grad_table, grad_rungs = torch.bmm(moments.mT, self._taylor), {}
             grad_time = None if slope is None else (grad * slope).sum(1)
+            if climb is not None:
+                grad_table, grad_taylor = grad_table + extra[0], grad_taylor + extra[1]
+                grad_rungs = extra[2]
+                if grad_time is not None and extra[3] is not None:
+                    grad_time.index_copy_(-1, climbers, extra[3])
+            grad_left, grad_scaled, grad_right = self._ladder.backward(
+                grad_table, grad_taylor, grad_rungs
+            )
             return grad_left, grad_scaled / self._density.unsqueeze(-1), grad_right, grad_time
 
         return value.view(batch, r, c, rows), pullback
