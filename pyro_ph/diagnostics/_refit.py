@@ -1,0 +1,88 @@
+"""Draw rows with replacement, and fit them again from a known fit."""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+
+from .._data.dataset import Dataset
+from .._data.rows import Rows
+from .._distributions.base import Base
+from .._fit.estimate import estimate_by_em
+from .._fit.mphstar import fit_mphstar
+from .._fit.options import Options
+from .._fit.predict import with_rate
+from .._fit.problem import Problem
+from .._fit.report import result_of
+from .._fit.request import read_request
+from .._fit.result import FitResult
+from .._model.design import Design
+from .._selection.search import unless_interrupted
+
+__all__ = ["check_refittable", "refit", "resample"]
+
+
+def check_refittable(result: FitResult, rows: Rows) -> list[str]:
+    """Raise unless refits to `rows` repeat what gave `result`. Returns what they leave out."""
+    if result.posterior is not None or result.likelihood == "composite":
+        raise ValueError(
+            "result must be a maximum-likelihood fit that EM can repeat; for a fit with a prior, "
+            "take quantiles of the function of result.posterior.distribution"
+        )
+    total = float(rows.weight.sum())
+    if not math.isclose(total, result.n_observations, rel_tol=1e-6):
+        raise ValueError(
+            f"data has a total weight of {total:.10g}, but the fit had "
+            f"{result.n_observations:.10g}; pass the data and weights that were fitted"
+        )
+    if round(total) < 2:
+        raise ValueError(
+            f"weights sum to {total:.6g}, but count as repeats, so there is nothing to resample; "
+            "fit with weights that sum to the number of observations"
+        )
+    transforms = getattr(result.distribution, "transforms", ())
+    if result.likelihood == "row sums" and any(t.parameters.keys() - t.fixed for t in transforms):
+        return ["Refits of MPH* hold the transforms, so the interval leaves out their uncertainty."]
+    return []
+
+
+def resample(rows: Rows, rng: np.random.Generator) -> Rows:
+    """As many draws as the rows' total weight, as new weights."""
+    weight = rows.weight.cpu().numpy()
+    total = weight.sum()
+    counts = rng.multinomial(round(total), weight / total) * (total / round(total))
+    drawn = rows._replace(weight=torch.from_numpy(counts).to(rows.weight))
+    return drawn.take(drawn.weight > 0)
+
+
+def refit(result: FitResult, rows: Rows, options: Options) -> FitResult:
+    """The model of `result`, fitted to `rows` from where it stands."""
+    data = Dataset.of(rows)
+    design = Design.of(data, result.covariate_names)
+    init = result.distribution if design is None else _at(result, design.origin)
+    request = read_request(data, 3, "ph", "general", init)
+    if request.is_mphstar:
+        new = fit_mphstar(data, request, design, options)
+    else:
+        problem = Problem(data, request, design)
+        if design is not None:
+            assert problem.start is not None
+            whitened = torch.linalg.solve(design.whitening, result.coefficients)
+            problem.start = problem.chart.pack(
+                *problem.chart.unpack(problem.start)[:3], whitened[None]
+            )
+        new = result_of(problem, estimate_by_em(problem, options), "em")
+    labels = {name: getattr(result, name) for name in ("structure", "names", "covariate_names")}
+    new = dataclasses.replace(unless_interrupted(new), **labels)
+    origin = result.covariate_origin
+    if origin is None or new.covariate_origin is None or origin.equal(new.covariate_origin):
+        return new
+    # Baselines can be compared only at the same covariates.
+    return dataclasses.replace(new, distribution=_at(new, origin), covariate_origin=origin)
+
+
+def _at(result: FitResult, covariates: torch.Tensor) -> Base:
+    """The distribution, without a batch, at one row of covariates."""
+    log_rate = result._log_rate(covariates[None], result.coefficients)
+    return with_rate(result.distribution, log_rate[0].exp())

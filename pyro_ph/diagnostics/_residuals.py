@@ -1,0 +1,141 @@
+"""Where each row lies in its fitted distribution."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+from .._data.observations import require_rows
+from .._data.rows import Rows
+from .._distributions.fitted import fitted_distribution
+from .._fit.options import check_count
+from .._fit.predict import with_rate
+from .._tensors import TensorLike
+from ._rows import rows_for
+
+__all__ = ["Position", "positions", "quantile_residuals"]
+
+_JUST_BELOW_ZERO = -1e-300
+
+
+class Position(NamedTuple):
+    """The log-probabilities below, within and above each row, up to a constant per row."""
+
+    below: Tensor
+    within: Tensor
+    above: Tensor
+
+    def logit(self, share: Tensor) -> Tensor:
+        """The logit of the probability up to a `share` of the way through each row."""
+        before = torch.logaddexp(self.below, self.within + share.log())
+        return before - torch.logaddexp(self.above, self.within + (-share).log1p())
+
+
+def quantile_residuals(
+    fit: Any, data: Any = None, *, covariates: TensorLike | None = None, seed: int = 0
+) -> Tensor:
+    r"""Residuals that are standard normal if the model is right.
+
+    .. math:: r = \Phi^{-1}(F(x))
+
+    For a censored value or an atom, :math:`F(x)` is drawn uniformly from the range that the
+    row covers. :math:`F` is conditional on the row's `entry` and covariates. Multivariate data
+    get each coordinate's marginal residuals, which are dependent as the coordinates are.
+
+    Args:
+        fit: a result, or a distribution. That may have one batch element for each row.
+        data: as for `fit`; by default `result.data`, whose weights are `result.weights`.
+        covariates: those of `data`, if the fit has any.
+        seed: for the draws. The global random state is left alone.
+
+    Returns:
+        A float64 tensor of the data's shape, accurate however far into either tail.
+
+    Example:
+        >>> from pyro_ph import PhaseType
+        >>> quantile_residuals(PhaseType([1.0], [[-1.0]]), [0.1, 1.0, 1000.0])
+        tensor([-1.3096,  0.3375, 44.6157], dtype=torch.float64)
+    """
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    rows = rows_for(fit, data, None, covariates, whole=False)
+    columns = []
+    for position in positions(fit, rows):
+        share = torch.from_numpy(rng.uniform(2.0**-54, 1, rows.size)).to(position.below)
+        logit = position.logit(share).cpu().numpy()
+        distance = scipy.special.ndtri_exp(scipy.special.log_expit(-np.abs(logit)))
+        columns.append(torch.from_numpy(np.copysign(distance, logit)))
+    return torch.stack(columns, -1).reshape(rows.lower.shape).to(rows.lower.device)
+
+
+@torch.no_grad()
+def positions(fit: Any, rows: Rows) -> list[Position]:
+    """The position of the rows in each coordinate."""
+    d: Any = fitted_distribution(fit)
+    if d.batch_shape not in ((), (1,), (rows.size,)):
+        raise ValueError(
+            f"fit must be one distribution, or one for each of the {rows.size} rows of positive "
+            f"weight, but has batch shape {tuple(d.batch_shape)}"
+        )
+    lower, upper = (x.to(d._device).reshape(rows.size, -1) for x in (rows.lower, rows.upper))
+    entry = torch.full_like(lower, -math.inf)
+    if rows.entry is not None:
+        entry = rows.entry.to(lower).reshape(lower.shape)
+    # Truncation in one coordinate changes the law of the others.
+    joint = lower.shape[1] > 1 and bool((entry > -math.inf).any())
+    if joint and not hasattr(d, "t12"):
+        raise ValueError("entry cannot be used with MPH*; for two columns, use the block form")
+    rate = None
+    if rows.covariates is not None:
+        rate = fit._log_rate(rows.covariates, fit.coefficients).exp()
+
+    found = []
+    for j in range(lower.shape[1]):
+        own = d.marginal(j) if d.event_shape and not joint else d
+        own = own if rate is None else with_rate(own, rate)
+        if joint:
+            log_mass: Any = functools.partial(_log_joint_mass, own, entry, j)
+        else:
+            log_mass = own._lifetime().log_observed
+        has_atom = not joint and own.atom is not None
+        found.append(_position(log_mass, lower[:, j], upper[:, j], entry[:, j], has_atom))
+    return found
+
+
+def _log_joint_mass(d: Any, entry: Tensor, j: int, low: Tensor, high: Tensor) -> Tensor:
+    lower, upper = entry.clone(), torch.full_like(entry, math.inf)
+    lower[:, j], upper[:, j] = low, high
+    return d._log_observed(lower, upper)
+
+
+def _position(
+    log_mass: Callable[[Tensor, Tensor], Tensor],
+    lower: Tensor,
+    upper: Tensor,
+    entry: Tensor,
+    has_atom: bool,
+) -> Position:
+    def between(low: Tensor, high: Tensor) -> Tensor:
+        some = low < high
+        if not some.any():
+            return torch.full_like(low, -math.inf)
+        value = log_mass(low.where(some, -math.inf), high.where(some, math.inf))
+        return value.where(some, -math.inf)
+
+    values = lower
+    if has_atom:  # a zero is then the interval that holds the atom
+        entry = entry.masked_fill(entry == 0, _JUST_BELOW_ZERO)
+        lower = lower.masked_fill((lower == 0) & (upper == 0), _JUST_BELOW_ZERO)
+    lower, end = lower.maximum(entry), torch.full_like(upper, math.inf)
+    position = Position(between(entry, lower), between(lower, upper), between(upper, end))
+    require_rows(
+        torch.stack(position).amax(0) > -math.inf,
+        values,
+        "the fit gives no probability to the values from entry on",
+        "Check the entry times, or use a distribution whose support covers them.",
+    )
+    return position

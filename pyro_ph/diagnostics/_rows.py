@@ -1,0 +1,54 @@
+"""The rows that a fit is judged on: its own, or those that the user passes."""
+
+from typing import Any
+
+from .._data.rows import Rows
+from .._data.source import Source
+from .._distributions.fitted import fitted_distribution
+
+__all__ = ["rows_for"]
+
+
+def rows_for(fit: Any, data: Any, weights: Any, covariates: Any, *, whole: bool) -> Rows:
+    """The rows of positive weight, checked against `fit`; `whole` refuses a mere sample."""
+    distribution, coefficients = fitted_distribution(fit), getattr(fit, "coefficients", None)
+    if data is None:
+        if weights is not None or covariates is not None:
+            raise ValueError("weights and covariates belong to data; pass data too, or neither")
+        if getattr(fit, "data", None) is None:
+            raise ValueError(
+                "data is needed: a distribution, or a result saved with data=False, holds no rows"
+            )
+        if whole and fit.data_is_sample:
+            raise ValueError(
+                "data is needed: the result holds only a sample of its rows, which would give "
+                "the wrong answer; pass the data that were fitted, with any weights and covariates"
+            )
+        data, weights, covariates = fit.data, fit.weights, fit.covariates
+    source = Source(data, weights, covariates)
+    chunks = list(source.chunks())
+    if not chunks:
+        raise ValueError("data has no rows, or none with a positive weight; pass some")
+    rows = Rows.join(chunks)
+    columns, wanted = rows.lower[0].numel(), distribution.event_shape.numel()
+    if columns != wanted:
+        raise ValueError(f"data must have {wanted} columns, as the fit has, but has {columns}")
+    names, known = source.names, getattr(fit, "names", None)
+    if names and known and names != known and sorted(names) == sorted(known):
+        raise ValueError(f"data has the columns {names}; put them in the fit's order, {known}")
+    if coefficients is None:
+        if rows.covariates is not None:
+            raise ValueError("covariates were given, but the fit has none; leave them out")
+        return rows
+    if rows.covariates is None:
+        raise ValueError("covariates are needed with data, because the fit has coefficients")
+    names, known = source.covariate_names, fit.covariate_names
+    if names and known and names != known:
+        if missing := [name for name in known if name not in names]:
+            raise ValueError(f"covariates lacks the columns {missing}")
+        return rows._replace(covariates=rows.covariates[:, [names.index(name) for name in known]])
+    if rows.covariates.shape[1] != len(coefficients):
+        raise ValueError(
+            f"covariates must have {len(coefficients)} columns, but has {rows.covariates.shape[1]}"
+        )
+    return rows
