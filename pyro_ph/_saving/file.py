@@ -94,7 +94,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     name = repr(str(path))
     try:
         return _read(_upgraded(_parse(Path(path).read_bytes(), name), name))
-    except ContentError as error:
+    except (ContentError, RecursionError) as error:
         raise ValueError(f"{name} cannot be loaded: {error}") from None
 
 

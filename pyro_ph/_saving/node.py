@@ -70,7 +70,7 @@ class Node:
 
     def _expect(self, valid: bool, wanted: str) -> Any:
         if not valid:
-            found = {dict: "an object", list: "a list"}.get(type(self.value))
+            found = {"dict": "an object", "list": "a list"}.get(type(self.value).__name__)
             self.fail(f"must be {wanted}, but is {found or json.dumps(self.value)[:60]}")
         return self.value
 

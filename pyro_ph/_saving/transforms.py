@@ -4,18 +4,26 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.distributions import Transform
 
 from .. import transforms
+from .._building.scaled import Scaled
+from .._distributions import checks
+from .._distributions.clock import Clock
+from .._distributions.lifetime import Lifetime
+from .._numerics.law import Law, off_diagonal
+from ..risk._residual import Excess, _InverseHazard
 from ..transforms import TimeChange
-from ..transforms._base import _Foreign
+from ..transforms._base import _Foreign, as_time_change
 from .node import Node, write_array
 
 __all__ = ["read_transform", "register_transform", "write_transform"]
 
 T = TypeVar("T", bound=type[Transform])
 
-_CLASSES: dict[str, type[Transform]] = {
+_DERIVED = {"Scaled": Scaled, "Excess": Excess, "InverseHazard": _InverseHazard}  # with a base
+_CLASSES: dict[str, type[Transform]] = _DERIVED | {
     "Identity": transforms.Identity,
     "Pareto": transforms.Pareto,
     "Weibull": transforms.Weibull,
@@ -25,6 +33,7 @@ _CLASSES: dict[str, type[Transform]] = {
     "GEV": transforms.GEV,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
+_BUILT_IN = frozenset(_NAMES)
 _BOOKKEEPING = {"_inv", "_cache_size", "_cached_x_y", "_untyped", "fixed"}
 
 
@@ -57,7 +66,7 @@ def register_transform(cls: T, name: str | None = None) -> T:
     if _origin(_CLASSES.get(name, cls)) != _origin(cls):
         raise ValueError(f"name {name!r} belongs to {_origin(_CLASSES[name])}; choose another")
     _CLASSES[name] = cls
-    if not cls.__module__.startswith(transforms.__name__):
+    if cls not in _BUILT_IN:
         _NAMES[cls] = name
     return cls
 
@@ -75,14 +84,22 @@ def write_transform(transform: Transform) -> dict[str, Any]:
             f"cannot save the transform {cls.__name__}, because a file holds no code; call "
             f"pyro_ph.register_transform({cls.__name__}) before saving, and before loading"
         )
-    record: dict[str, Any] = {"name": _NAMES[cls], "parameters": {}, "fixed": [], "untyped": []}
-    parameters = {}
+    parameters, fixed, untyped, base = {}, frozenset[str](), frozenset[str](), None
     if isinstance(transform, TimeChange):
-        parameters = transform.parameters
-        record["parameters"] = {name: write_array(value) for name, value in parameters.items()}
-        record["fixed"], record["untyped"] = sorted(transform.fixed), sorted(transform._untyped)
-    _check_rebuilt(transform, parameters)
-    return record
+        parameters, fixed, untyped = transform.parameters, transform.fixed, transform._untyped
+    if isinstance(transform, _InverseHazard):
+        law, (base, rate), _ = transform._lifetime
+        parameters = law._asdict() | ({} if rate is None else {"rate": rate})
+    elif isinstance(transform, Scaled | Excess):
+        base = transform.base
+    else:
+        _check_rebuilt(transform, parameters)
+    return {
+        "name": _NAMES[cls],
+        "parameters": {name: write_array(value) for name, value in parameters.items()},
+        "fixed": sorted(fixed),
+        "untyped": sorted(untyped),
+    } | ({} if base is None else {"base": write_transform(base)})
 
 
 def _check_rebuilt(transform: Transform, parameters: dict[str, Any]) -> None:
@@ -108,21 +125,40 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def read_transform(node: Node) -> Transform:
-    fields = node.fields("name", "parameters", "fixed", "untyped")
-    name = fields["name"].text()
+    keys = "name", "parameters", "fixed", "untyped"
+    name = (label := node.fields(*keys, optional=["base"])["name"]).text()
     if name not in _CLASSES:
-        fields["name"].fail(
+        label.fail(
             f"is {name!r}, which is not a registered transform; define its class and call "
             f"pyro_ph.register_transform(cls, {name!r}) before loading"
         )
-    cls = _CLASSES[name]
+    cls: Any = _CLASSES[name]
+    fields = node.fields(*keys, *["base"] * (name in _DERIVED))
     known = list(cls.arg_constraints) if issubclass(cls, TimeChange) else []
-    parameters = {key: item.array() for key, item in fields["parameters"].fields(*known).items()}
+    if cls is _InverseHazard:
+        items, cls = fields["parameters"].fields(*Law._fields, optional=["rate"]), _inverse_hazard
+    else:
+        items = fields["parameters"].fields(*known)
+    arguments: dict[str, Any] = {key: item.array() for key, item in items.items()}
     fixed, untyped = (
         frozenset(fields[key].each(lambda item: item.choice(known))) for key in ("fixed", "untyped")
     )
     with node.blamed():
-        transform = cls(**parameters)  # type: ignore[arg-type]
+        if name in _DERIVED:
+            arguments["base"] = as_time_change(read_transform(fields["base"]))
+            arguments["base"]._validate()
+        transform = cls(**arguments)
     if isinstance(transform, TimeChange):
         transform.fixed, transform._untyped = fixed, untyped
     return transform
+
+
+def _inverse_hazard(base: TimeChange, rate: Tensor | None = None, **chain: Tensor) -> TimeChange:
+    law = Law(**chain)
+    phases = law.initial_probs.shape[-1:].numel()
+    checks.check_initial_probs(law.initial_probs)
+    checks.check_shape("subintensity", law.subintensity, phases, phases)
+    checks.check_shape("exit_rates", law.exit_rates, phases)
+    checks.check_nonnegative("transition rates", off_diagonal(law.subintensity))
+    checks.check_nonnegative("exit_rates", law.exit_rates)
+    return _InverseHazard(Lifetime(law, Clock(base, rate)))

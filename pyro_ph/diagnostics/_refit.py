@@ -17,6 +17,7 @@ from .._fit.problem import Problem
 from .._fit.report import result_of
 from .._fit.request import read_request
 from .._fit.result import FitResult
+from .._model.convert import distribution_of, state_of
 from .._model.design import Design
 from .._selection.search import unless_interrupted
 
@@ -85,4 +86,6 @@ def refit(result: FitResult, rows: Rows, options: Options) -> FitResult:
 def _at(result: FitResult, covariates: torch.Tensor) -> Base:
     """The distribution, without a batch, at one row of covariates."""
     log_rate = result._log_rate(covariates[None], result.coefficients)
-    return with_rate(result.distribution, log_rate[0].exp())
+    moved = with_rate(result.distribution, log_rate[0].exp())
+    # A baseline has no `rate` of its own, so that goes into the matrix.
+    return moved if moved.event_shape else distribution_of(*state_of(moved, covariates.device))
