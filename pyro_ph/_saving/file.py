@@ -123,7 +123,9 @@ def _parse(raw: bytes, name: str) -> Any:
         if not text:
             raise ValueError(f"{name} is empty, perhaps truncated; copy or save it again") from None
         if not text.startswith("{"):
-            raise ValueError(f"{name} {_FOREIGN}: it is not JSON") from None
+            raise ValueError(
+                f"{name} {_FOREIGN}: it is not JSON, but begins {text[:12]!r}"
+            ) from None
         last_token = not set(error.doc[error.pos :]) & set(",:{}[]")
         if error.msg != "Extra data" and (last_token or error.msg.startswith("Unterminated")):
             raise ValueError(truncated) from None

@@ -128,6 +128,7 @@ def test_any_wrong_value_is_a_value_error(name, tmp_path):
             for step in parents:
                 parent = parent[step]
             parent[key] = wrong
+            (tmp_path / "f").unlink(missing_ok=True)
             (tmp_path / "f").write_text(json.dumps(document))
             try:
                 ph.load(tmp_path / "f")
