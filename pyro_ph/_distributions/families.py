@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from torch.distributions import constraints
-
 from .. import transforms
 from .._tensors import TensorLike
 from .inhomogeneous import InhomogeneousPhaseType
@@ -32,7 +30,6 @@ class _BetaFamily(InhomogeneousPhaseType):
     """A family whose transform has the one parameter `beta`."""
 
     arg_constraints = InhomogeneousPhaseType.arg_constraints | transforms.Pareto.arg_constraints
-    support = constraints.nonnegative
     beta = _TransformParameter()
     _family: type[transforms.TimeChange]
 
@@ -123,7 +120,6 @@ class MatrixLogLogistic(InhomogeneousPhaseType):
     arg_constraints = (
         InhomogeneousPhaseType.arg_constraints | transforms.LogLogistic.arg_constraints
     )
-    support = constraints.nonnegative
     scale = _TransformParameter()
     beta = _TransformParameter()
 

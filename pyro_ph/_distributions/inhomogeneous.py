@@ -1,11 +1,8 @@
 """The inhomogeneous phase-type distribution, for any transform."""
 
-import math
-
-from torch.distributions import Transform, constraints
+from torch.distributions import Transform
 
 from .._tensors import TensorLike
-from ..constraints import _Image
 from ..transforms._base import as_time_change
 from .univariate import Univariate
 
@@ -44,14 +41,6 @@ class InhomogeneousPhaseType(Univariate):
         self.transform = transform
         time_change = as_time_change(transform)
         super().__init__(initial_probs, subintensity, time_change, rate, atom, validate_args)
-
-    @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def support(self) -> constraints.Constraint:
-        """The image of the half-line under the transform, and zero if there is an `atom`."""
-        low, high = self._time_change.bounds()
-        if isinstance(low, float) and (low, high) == (0.0, math.inf):
-            return constraints.nonnegative
-        return _Image(self._time_change, with_zero="atom" in self._parameters)
 
     def __repr__(self) -> str:
         text = super().__repr__()

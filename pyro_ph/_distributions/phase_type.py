@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from .._tensors import TensorLike, as_tensor, common_dtype, require
 from ..transforms import Identity
@@ -32,8 +31,6 @@ class PhaseType(Univariate):
         >>> d.mean, d.cdf(1.0)
         (tensor(0.8750), tensor(0.6903))
     """
-
-    support = constraints.nonnegative
 
     def __init__(
         self,

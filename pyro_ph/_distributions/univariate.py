@@ -8,7 +8,10 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .. import constraints as own_constraints
+from .._numerics.autodiff import maybe
+from .._numerics.layout import broadcast_shape
 from .._tensors import TensorLike, require
+from ..constraints._support import _Image, refuse_stale_support
 from ..transforms import TimeChange
 from . import moments
 from .base import MarkovBase, Parameter
@@ -55,6 +58,15 @@ class Univariate(MarkovBase):
         rate, atom = (self._double(n) if n in self._parameters else None for n in ("rate", "atom"))
         return Lifetime(self._law(), Clock(self._time_change._double(self._device), rate), atom)
 
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        """The image of the half-line under the transform, and zero if there is an `atom`."""
+        low, high = self._time_change.bounds()
+        with_zero = "atom" in self._parameters
+        if not with_zero and isinstance(low, float) and (low, high) == (0.0, math.inf):
+            return constraints.nonnegative
+        return _Image(self._time_change, with_zero)
+
     @property
     def mean(self) -> Tensor:
         """The mean; inf if it diverges."""
@@ -77,8 +89,28 @@ class Univariate(MarkovBase):
 
     def log_prob(self, value: TensorLike) -> Tensor:
         """The log-density. With an `atom`, ``log_prob(0)`` is its log."""
+        if isinstance(value, Tensor) and value.requires_grad:
+            refuse_stale_support(value, self._time_change)
         x, dtype = self._value(value)
-        return self._cast(self._lifetime().log_density(x), dtype)
+        return self._cast(self._tamed(self._lifetime().log_density(x), x), dtype)
+
+    def _log_observed(self, lower: Tensor, upper: Tensor, entry: Tensor | None = None) -> Tensor:
+        """The log-likelihood of rows with these bounds, unchecked; float64 in and out."""
+        if self.batch_shape:
+            shape = broadcast_shape([lower.shape, upper.shape, self.batch_shape])
+            lower, upper = lower.expand(shape), upper.expand(shape)
+        return self._tamed(self._lifetime().log_observed(lower, upper, entry), upper)
+
+    def _tamed(self, log_likelihood: Tensor, x: Tensor) -> Tensor:
+        """``-inf`` where parameters have overflowed, so that a sampler rejects them.
+
+        NaN stays at NaN, and inf at an end of the support, where a density may have a pole.
+        """
+        if not maybe(wild := ~(log_likelihood < math.inf)):
+            return log_likelihood
+        low, high = self._time_change.bounds()
+        pole = ((x == low) | (x == high)) & x.isfinite() & (log_likelihood == math.inf)
+        return torch.where(wild & ~pole & ~x.isnan(), -math.inf, log_likelihood)
 
     def cdf(self, value: TensorLike) -> Tensor:
         """``P(X <= value)``."""

@@ -1,0 +1,170 @@
+"""One sample statement for exact, censored and truncated rows."""
+
+import math
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import MaskedDistribution
+from pyro.poutine.runtime import get_mask, get_plates
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from .._data.observations import Observations, require_rows, to_double
+from .._distributions.base import Base
+from .._tensors import TensorLike
+from .censored import Censored, innermost
+
+__all__ = ["observe"]
+
+
+def observe(name: str, distribution: Any, data: TensorLike | Observations | None) -> Tensor:
+    r"""Like ``pyro.sample(name, distribution, obs=data)``, with censoring and truncation.
+
+    A row contributes its density if it is exact, and otherwise
+
+    .. math:: P(\text{lower} < X \le \text{upper}),
+
+    divided in either case by :math:`P(X \ge \text{entry})` if it is truncated.
+
+    Args:
+        name: the name of the site.
+        distribution: any of this package's, also inside `to_event`, `mask` or
+            `MixtureSameFamily`. Exact rows work with any distribution.
+        data: values, `Observations`, or None to draw from the model. In a subsampled plate,
+            give all the rows or just the subsample. Values under a false mask may be NaN.
+
+    Returns:
+        The draws or the values. A censored row gives its lower bound, or its upper bound if the
+        lower is ``-inf``.
+
+    Example:
+        >>> import pyro_ph as ph
+        >>> def model(data):
+        ...     with pyro.plate("rows", 2):
+        ...         observe("time", ph.PhaseType([1.0], [[-1.0]]), data)
+        >>> data = ph.Observations.from_events([1.0, 2.5], [True, False])
+        >>> pyro.poutine.trace(model).get_trace(data).log_prob_sum()
+        tensor(-3.5000, dtype=torch.float64)
+    """
+    if not isinstance(distribution, Distribution):
+        raise TypeError(f"distribution must be a Pyro distribution, but is {distribution!r}")
+    fn: Any = distribution
+    if data is None:
+        return pyro.sample(name, fn)
+    rows = data if isinstance(data, Observations) else _values(data, fn)
+    rows = _subsample(name, rows, fn)
+    if not torch.jit.is_tracing():
+        _check(name, rows, fn, subsampled=rows.shape != getattr(data, "shape", rows.shape))
+    if isinstance(rows, Tensor):
+        return pyro.sample(name, fn, obs=rows)
+    if not hasattr(innermost(fn), "_log_observed"):
+        if rows.entry is None and rows.exact.all():
+            return pyro.sample(name, fn, obs=rows.lower)
+        raise TypeError(
+            f"censored or truncated rows need a pyro_ph distribution, but site {name!r} has {fn!r}"
+        )
+    site = Censored(fn, rows)
+    return pyro.sample(name, site, obs=site.value)
+
+
+def _values(data: TensorLike, distribution: Any) -> Tensor:
+    if isinstance(data, Tensor):
+        return data if data.is_floating_point() else data.to(_dtype(distribution))
+    device = getattr(innermost(distribution), "_device", None)
+    return to_double(data, "data").to(device, _dtype(distribution))
+
+
+def _dtype(distribution: Any) -> torch.dtype:
+    return getattr(innermost(distribution), "_dtype", None) or torch.get_default_dtype()
+
+
+def _subsample(name: str, rows: Any, distribution: Any) -> Any:
+    """The rows of each plate's subsample, unless they have been picked out already."""
+    event_shape = distribution.event_shape
+    split = len(rows.shape) - len(event_shape)
+    if split < 0 or rows.shape[split:] != event_shape:
+        raise ValueError(
+            f"the data of site {name!r} must end in shape {tuple(event_shape)}, one entry per "
+            f"coordinate, but has shape {tuple(rows.shape)}"
+        )
+    plates = {plate.dim: plate for plate in get_plates() if plate.dim and plate.size != -1}
+    for dim, plate in plates.items():
+        if split + dim < 0 or (size := rows.shape[split + dim]) in (1, plate.size):
+            continue
+        if size != plate.full_size:
+            raise ValueError(
+                f"the data of site {name!r} has {size} rows, but plate {plate.name!r} has "
+                f"{plate.full_size}. Give all its rows, or those of its subsample."
+            )
+        every = torch.arange(size).reshape(-1, *[1] * (-1 - dim))
+        rows = rows[(*[slice(None)] * (split + dim), pyro.subsample(every, event_dim=0).flatten())]
+    width = plates[-1].size if -1 in plates else (1, *distribution.batch_shape)[-1]
+    is_column = split > 1 and rows.shape[split - 1] == 1 < rows.shape[split - 2]
+    if is_column and width > 1 and -2 not in plates:
+        raise ValueError(
+            f"the data of site {name!r} is a column of shape {tuple(rows.shape)}, which would be "
+            f"broadcast against all {width} rows. Drop its dimension of size one."
+        )
+    return rows
+
+
+def _check(name: str, rows: Any, distribution: Any, subsampled: bool) -> None:
+    """Refuse unmasked rows that no parameters could explain, even if validation is off."""
+    lower, upper = (rows, rows) if isinstance(rows, Tensor) else (rows.lower, rows.upper)
+    inner = innermost(distribution)
+    ours = isinstance(inner, Base)
+    validating = ours and inner._validate_args
+    if not lower.numel():
+        return
+    least, greatest = (float(x) for x in lower.detach().aminmax())
+    if least > 0 and greatest < math.inf and (isinstance(rows, Tensor) or not validating):
+        return
+    ignored = _ignored(distribution, lower.device)
+    site = f"the {'subsampled ' * subsampled}data of site {name!r}"
+
+    def require(valid: Tensor, problem: str, cure: str) -> None:
+        require_rows(valid | ignored, lower, f"{site} {problem}", cure)
+
+    if isinstance(rows, Tensor):
+        cure = "Leave those rows out, mask them with poutine.mask, or use Observations."
+        require(lower.isfinite(), "is NaN or infinite", cure)
+    if not ours:
+        return
+    support = getattr(inner.support, "base_constraint", inner.support)
+    low, high = (
+        getattr(support, "lower_bound", -math.inf),
+        getattr(support, "upper_bound", math.inf),
+    )
+    exact = lower == upper
+    if isinstance(low, float) and low == 0:
+        known = torch.where(upper < math.inf, upper, torch.where(lower > -math.inf, lower, 0.0))
+        require(known >= 0, "is negative", "Correct those rows, or use the GEV family.")
+    if not validating or inner is not distribution or inner.event_shape:
+        return
+    atom = inner.atom is not None
+    overlaps = torch.where(exact, support.check(lower), (upper > low) & (lower < high))
+    possible = overlaps | ((lower < 0) & (upper >= 0)) if atom else overlaps
+    cure = "Correct those rows, or start from parameters whose support covers them."
+    require(possible, "lies outside the support", cure)
+    if not atom and least <= 0 and (zero := exact & (lower == 0)).any():
+        with torch.no_grad():
+            finite = (
+                inner._lifetime().log_density(lower.new_zeros((), dtype=torch.float64)).isfinite()
+            )
+        cure = "Give the distribution an `atom`, or censor those rows at the unit of measurement."
+        require(finite | ~zero, "is zero, where the density is zero or infinite,", cure)
+
+
+def _ignored(distribution: Any, device: torch.device) -> Tensor:
+    """The entries of the data that a mask leaves out."""
+    outer = get_mask()
+    masks = [(True if outer is None else outer, len(distribution.event_shape))]
+    while isinstance(distribution, Independent | MaskedDistribution):
+        if isinstance(distribution, MaskedDistribution):
+            masks.append((distribution._mask, len(distribution.event_shape)))
+        distribution = distribution.base_dist
+    ignored = torch.tensor(False, device=device)
+    for mask, event_dim in masks:
+        ignored = ignored | ~torch.as_tensor(mask, device=device)[(..., *[None] * event_dim)]
+    return ignored

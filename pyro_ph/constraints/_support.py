@@ -1,0 +1,114 @@
+"""The support of a transformed time, which may move with the transform's parameters."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import ExpTransform, Transform, biject_to, constraints, transform_to
+
+from ..transforms import GEV, TimeChange
+from ._bijections import Bijection
+
+__all__ = ["_Image", "refuse_stale_support"]
+
+_MARK = "pyro_ph.support"
+_RESHAPES = ("Expand", "View", "Reshape", "IndexSelect", "Unsqueeze", "Alias")
+
+
+class _Image(constraints.Constraint):
+    """The values that a time change can give, and zero if `with_zero`."""
+
+    def __init__(self, transform: TimeChange, with_zero: bool = False):
+        self.transform, self.with_zero = transform, with_zero
+        self.lower_bound, self.upper_bound = transform.bounds()
+
+    def check(self, value: Tensor) -> Tensor:
+        inside = (value >= self.lower_bound) & (value <= self.upper_bound)
+        return inside | (value == 0) if self.with_zero else inside
+
+    def __repr__(self) -> str:
+        return f"Interval(lower_bound={self.lower_bound}, upper_bound={self.upper_bound})"
+
+    @property
+    def _bounds(self) -> Tensor:
+        """(..., 2), in float64."""
+        ends = (torch.as_tensor(end).double() for end in (self.lower_bound, self.upper_bound))
+        return torch.stack(torch.broadcast_tensors(*ends), -1).detach()
+
+
+class _FromLogTime(Bijection):
+    """``x = transform(exp(u))``, which suits the law's own scale however far away an end is.
+
+    NUTS and most guides keep the bijection from a model's first run. Each value is marked with
+    its origin, for `refuse_stale_support` to see if the support has moved since.
+    """
+
+    domain = constraints.real
+
+    def __init__(self, image: _Image):
+        super().__init__()
+        self.codomain, self._image, self._transform = image, image, image.transform
+        if not image._bounds.isfinite().any():  # any parameters map onto the whole line
+            constants = {k: v.detach().clone() for k, v in self._transform.parameters.items()}
+            self._transform = self._transform.replace(**constants)
+
+    @property
+    def sign(self) -> int:
+        return self._transform.sign
+
+    def _call(self, x: Tensor) -> Tensor:
+        transform = self._transform._double(x.device)
+        if isinstance(transform, GEV):
+            y = transform._from_log_time(x.double()).to(x.dtype)
+        else:
+            y = transform._call(x.double().exp()).to(x.dtype)
+        if y.grad_fn is not None:
+            y.grad_fn.metadata[_MARK] = self._image
+        return y
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return self._transform._double(y.device).log_time(y.double()).to(y.dtype)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        transform = self._transform._double(x.device)
+        if isinstance(transform, GEV):
+            return (transform.scale.log() - transform.xi * x).to(x.dtype)
+        return (x - transform.log_intensity(y.double())).to(x.dtype)
+
+    def forward_shape(self, shape: torch.Size) -> torch.Size:
+        return self._transform.forward_shape(shape)
+
+    inverse_shape = forward_shape
+
+
+@biject_to.register(_Image)
+@transform_to.register(_Image)
+def _to_image(image: _Image) -> Transform:
+    if image.with_zero:
+        raise ValueError(
+            "a latent site cannot have an `atom` under NUTS or an automatic guide, which would "
+            "never visit zero. Sample the site without it, and multiply by an enumerated "
+            "Bernoulli site."
+        )
+    bounds = image._bounds
+    if (bounds == bounds.new_tensor([0.0, math.inf])).all():
+        return ExpTransform()
+    return _FromLogTime(image)
+
+
+def refuse_stale_support(value: Tensor, transform: TimeChange) -> None:
+    """Raise if `value` was mapped onto a support that `transform` no longer has."""
+    node = value.grad_fn
+    while node is not None and _MARK not in node.metadata:
+        node = node.next_functions[0][0] if node.name().startswith(_RESHAPES) else None
+    if node is None or (image := node.metadata[_MARK]).transform is transform:
+        return
+    then, now = image._bounds, _Image(transform)._bounds
+    learned = any(parameter.requires_grad for parameter in transform.parameters.values())
+    if not (learned and then.isfinite().any()) and torch.equal(*torch.broadcast_tensors(then, now)):
+        return
+    raise ValueError(
+        f"the support of a latent site moves with the parameters of {type(transform).__name__}, "
+        "but NUTS or the guide has fixed it at its first position, which would bias the result. "
+        "Wrap the model: poutine.reparam(model, config={site_name: pyro_ph.TimeReparam()})."
+    )
