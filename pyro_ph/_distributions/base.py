@@ -11,6 +11,7 @@ from torch import Tensor
 from .._numerics.law import Law, join_rates, off_diagonal, split_subintensity, widen
 from .._numerics.layout import broadcast_shape
 from .._tensors import TensorLike, as_tensor, common_dtype, require
+from ..constraints._support import refuse_stale_support
 from ..transforms import TimeChange
 from . import checks
 
@@ -50,7 +51,7 @@ class Base(TorchDistribution):
         validate_args: bool | None = None,
     ):
         self._parameters: dict[str, Tensor] = {}
-        transforms = list(transforms)
+        self._transforms = transforms = tuple(transforms)
         dtypes = [transform._dtype for transform in transforms]
         shapes = {f"transform {i}": t.forward_shape(()) for i, t in enumerate(transforms)}
         for name, (value, event_dim) in parameters.items():
@@ -121,6 +122,8 @@ class Base(TorchDistribution):
         NaN is refused only under an explicit ``validate_args=True``, so that rows can be
         masked; otherwise it gives NaN, with a zero gradient.
         """
+        if isinstance(value, Tensor) and value.requires_grad:
+            refuse_stale_support(value, self._transforms)
         x, dtype = self._argument(value, "value")
         split = x.dim() - len(self.event_shape)
         if split < 0 or x.shape[split:] != self.event_shape:

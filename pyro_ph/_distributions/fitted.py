@@ -22,7 +22,7 @@ def fitted_distribution(fit: Any) -> Base:
 
 def fitted_pieces(distribution: Any) -> Pieces:
     """The one chain of a distribution, detached and on the CPU. A single `rate` is folded in."""
-    law = distribution._law().detach()
+    law = (distribution._chain()[0] if distribution.event_shape else distribution._law()).detach()
     if law.batch_shape.numel() != 1:
         raise ValueError(
             f"fit must hold one chain, but holds a batch of shape {tuple(law.batch_shape)}"

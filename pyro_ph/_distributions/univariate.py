@@ -11,7 +11,7 @@ from .. import constraints as own_constraints
 from .._numerics.autodiff import maybe
 from .._numerics.layout import broadcast_shape
 from .._tensors import TensorLike, require
-from ..constraints._support import _Image, refuse_stale_support
+from ..constraints._support import _Image
 from ..transforms import TimeChange
 from . import moments
 from .base import MarkovBase, Parameter
@@ -89,8 +89,6 @@ class Univariate(MarkovBase):
 
     def log_prob(self, value: TensorLike) -> Tensor:
         """The log-density. With an `atom`, ``log_prob(0)`` is its log."""
-        if isinstance(value, Tensor) and value.requires_grad:
-            refuse_stale_support(value, self._time_change)
         x, dtype = self._value(value)
         return self._cast(self._tamed(self._lifetime().log_density(x), x), dtype)
 

@@ -58,9 +58,17 @@ class Chart:
 
     def pieces(self, point: Tensor) -> Pieces:
         """The chain at a point of shape (..., size)."""
-        logits = point[..., : self.starts - 1] @ self._contrasts.to(point)
-        rates = place(self._rates(point[..., self.starts - 1 :]), self._free)
-        return place(logits.softmax(-1), self.masks[0]), rates[..., :-1], rates[..., -1]
+        split = self.starts - 1
+        return self.initial_probs(point[..., :split]), *self.rates(point[..., split:])
+
+    def initial_probs(self, contrasts: Tensor) -> Tensor:
+        """The initial probabilities, from a point's first ``starts - 1`` coordinates."""
+        return place((contrasts @ self._contrasts.to(contrasts)).softmax(-1), self.masks[0])
+
+    def rates(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        """The transition rates and exit rates, from a point's other coordinates."""
+        rates = place(self._rates(coordinates), self._free)
+        return rates[..., :-1], rates[..., -1]
 
     def point(self, initial_probs: Tensor, transition_rates: Tensor, exit_rates: Tensor) -> Tensor:
         """The inverse of `pieces`, for one float64 chain. A zero becomes a negligible number."""

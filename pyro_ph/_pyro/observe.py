@@ -10,7 +10,7 @@ from pyro.poutine.runtime import get_mask, get_plates
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
-from .._data.observations import Observations, require_rows, to_double
+from .._data.observations import Observations, RowError, require_rows, to_double
 from .._distributions.base import Base
 from .._tensors import TensorLike
 from .censored import Censored, innermost
@@ -52,10 +52,10 @@ def observe(name: str, distribution: Any, data: TensorLike | Observations | None
     fn: Any = distribution
     if data is None:
         return pyro.sample(name, fn)
-    rows = data if isinstance(data, Observations) else _values(data, fn)
-    rows = _subsample(name, rows, fn)
+    every = data if isinstance(data, Observations) else _values(data, fn)
+    rows = _subsample(name, every, fn)
     if not torch.jit.is_tracing():
-        _check(name, rows, fn, subsampled=rows.shape != getattr(data, "shape", rows.shape))
+        _check(name, rows, fn, subsampled=rows is not every)
     if isinstance(rows, Tensor):
         return pyro.sample(name, fn, obs=rows)
     if not hasattr(innermost(fn), "_log_observed"):
@@ -124,7 +124,10 @@ def _check(name: str, rows: Any, distribution: Any, subsampled: bool) -> None:
     site = f"the {'subsampled ' * subsampled}data of site {name!r}"
 
     def require(valid: Tensor, problem: str, cure: str) -> None:
-        require_rows(valid | ignored, lower, f"{site} {problem}", cure)
+        try:
+            require_rows(valid | ignored, lower, f"{site} {problem}", cure)
+        except RowError as error:  # `poutine.trace` rebuilds an error from its text alone
+            raise ValueError(str(error)) from None
 
     if isinstance(rows, Tensor):
         cure = "Leave those rows out, mask them with poutine.mask, or use Observations."

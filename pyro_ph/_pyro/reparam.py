@@ -1,14 +1,20 @@
 """Infer a latent value through its phase-type time."""
 
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pyro
+import torch
 from pyro.distributions import Delta
 from pyro.infer.reparam.reparam import Reparam
+from torch import Tensor
 
-from .._distributions.base import Rates
+from .._distributions.base import Base, Rates
+from .._distributions.clock import Clock
 from .._distributions.phase_type import PhaseType
-from .._distributions.univariate import Univariate
+from .._numerics.law import off_diagonal
+from ..transforms import Identity
 
 __all__ = ["TimeReparam"]
 
@@ -37,19 +43,34 @@ class TimeReparam(Reparam):
         if msg["is_observed"]:
             return {"fn": msg["fn"], "value": value, "is_observed": True}
         fn, event_dim = self._unwrap(msg["fn"])
-        if not isinstance(fn, Univariate) or fn.atom is not None:
+        if not isinstance(fn, Base) or "atom" in fn._parameters:
             raise TypeError(
-                "TimeReparam needs a univariate pyro_ph distribution without an atom, "
+                "TimeReparam needs a pyro_ph distribution without an atom, "
                 f"but site {name!r} has {fn!r}"
             )
-        law, clock, _ = fn._lifetime()
-        plain = PhaseType(law[0], Rates(*law[1:]), validate_args=False).expand(fn.batch_shape)
-        plain._dtype = fn._dtype
-        start = None if value is None else fn._cast(clock.read(value.double()).time)
+        plain, clocks = _untransformed(fn)
+
+        def convert(x: Tensor, function: Callable[[Clock, Tensor], Tensor]) -> Tensor:
+            columns = x.double().unbind(-1) if fn.event_shape else [x.double()]
+            results = list(map(function, clocks, columns))
+            return fn._cast(torch.stack(results, -1) if fn.event_shape else results[0])
+
+        start = None if value is None else convert(value, lambda clock, x: clock.read(x).time)
         time = pyro.sample(
             f"{name}_time", self._wrap(plain, event_dim), obs=start, infer={"is_observed": False}
         )
-        if value is None:
-            value = fn._cast(clock.value(time.double()))
+        value = convert(time, Clock.value) if value is None else value
         point = Delta(value, event_dim=event_dim, validate_args=False).mask(False)
         return {"fn": point, "value": value, "is_observed": True}
+
+
+def _untransformed(distribution: Any) -> tuple[Base, Sequence[Clock]]:
+    """The law of the phase-type times, and the clock of each coordinate."""
+    if distribution.event_shape:
+        plain, clocks = copy.copy(distribution), distribution._clocks()
+        plain.transforms = plain._transforms = plain._time_changes = (Identity(),) * len(clocks)
+        return plain, clocks
+    (probs, matrix, exits), clock, _ = distribution._lifetime()
+    plain = PhaseType(probs, Rates(off_diagonal(matrix), exits), validate_args=False)
+    plain._dtype = distribution._dtype
+    return plain.expand(distribution.batch_shape), [clock]

@@ -1,6 +1,8 @@
 """The support of a transformed time, which may move with the transform's parameters."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -96,19 +98,31 @@ def _to_image(image: _Image) -> Transform:
     return _FromLogTime(image)
 
 
-def refuse_stale_support(value: Tensor, transform: TimeChange) -> None:
-    """Raise if `value` was mapped onto a support that `transform` no longer has."""
-    node = value.grad_fn
-    while node is not None and _MARK not in node.metadata:
-        node = node.next_functions[0][0] if node.name().startswith(_RESHAPES) else None
-    if node is None or (image := node.metadata[_MARK]).transform is transform:
-        return
-    then, now = image._bounds, _Image(transform)._bounds
+def refuse_stale_support(value: Tensor, transforms: Sequence[TimeChange]) -> None:
+    """Raise if `value` was mapped onto a support that its coordinates no longer have."""
+    nodes = [_source(value.grad_fn)]
+    if nodes[0] is not None and nodes[0].name().startswith("Stack"):
+        nodes = [_source(node) for node, _ in nodes[0].next_functions]
+    for node, transform in zip(nodes, transforms, strict=False):
+        if node is not None and _MARK in node.metadata and _moved(node.metadata[_MARK], transform):
+            raise ValueError(
+                "the support of a latent site moves with the parameters of "
+                f"{type(transform).__name__}, but NUTS or the guide has fixed it at its first "
+                "position, which would bias the result. Wrap the model: "
+                "poutine.reparam(model, config={site_name: pyro_ph.TimeReparam()})."
+            )
+
+
+def _source(node: Any) -> Any:
+    """The operation that made a tensor, before any change of shape."""
+    while node is not None and _MARK not in node.metadata and node.name().startswith(_RESHAPES):
+        node = node.next_functions[0][0]
+    return node
+
+
+def _moved(image: _Image, transform: TimeChange) -> bool:
+    if image.transform is transform or type(image.transform) is not type(transform):
+        return False
+    then, now = torch.broadcast_tensors(image._bounds, _Image(transform)._bounds)
     learned = any(parameter.requires_grad for parameter in transform.parameters.values())
-    if not (learned and then.isfinite().any()) and torch.equal(*torch.broadcast_tensors(then, now)):
-        return
-    raise ValueError(
-        f"the support of a latent site moves with the parameters of {type(transform).__name__}, "
-        "but NUTS or the guide has fixed it at its first position, which would bias the result. "
-        "Wrap the model: poutine.reparam(model, config={site_name: pyro_ph.TimeReparam()})."
-    )
+    return not torch.equal(then, now) or (learned and bool(then.isfinite().any()))

@@ -1,0 +1,95 @@
+"""The modules, in ordinary training loops."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+
+import pyro_ph as ph
+from pyro_ph._numerics.structure import STRUCTURES, structure_masks
+from pyro_ph.nn import Head, Learnable
+
+from ..helpers import CLASSES, assert_close, double, example
+from .cases import EVERY, ONE
+
+
+def train(module, loss):
+    optimizer = torch.optim.LBFGS(module.parameters(), max_iter=40, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    optimizer.step(closure)
+
+
+def summary(law):
+    parts = [law.marginal(0), law.marginal(1)] if law.event_shape else [law]
+    return torch.stack([part.log_prob(double(0.7)) for part in parts])
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_the_start_has_the_structure_and_unlike_phases(structure):
+    law = Learnable(4, structure=structure, scale=30.0)()
+    pieces = law.initial_probs, law.transition_rates, law.exit_rates
+    for piece, mask in zip(pieces, structure_masks(structure, 4), strict=True):
+        assert torch.equal(piece > 0, mask)
+    assert (law.subintensity.diagonal().neg().log().diff() < -0.5).all()
+    assert law.mean.dtype == torch.float32
+    assert_close(law.mean, 30, 1e-5)
+
+
+@pytest.mark.parametrize("family", CLASSES)
+def test_families_by_name(family):
+    law = Learnable(2, family=family).double()()
+    assert type(law) is CLASSES[family]
+    assert law.log_prob(1.0).dtype == torch.float64
+
+
+@pytest.mark.parametrize("build", EVERY.values(), ids=EVERY)
+def test_any_class_is_reproduced_and_learnable(build):
+    start = build(1.5 * ONE)
+    module = pickle.loads(pickle.dumps(Learnable(start)))
+    assert type(module()) is type(start)
+    assert_close(summary(module()), summary(start), 1e-12)
+    assert_close(summary(module(double([1, 2]))), summary(build(double([1.5, 3]))), 1e-12)
+    summary(module()).sum().backward()
+    assert all(p.grad.isfinite().all() and p.grad.any() for p in module.parameters())
+    head = Head(3, start, vary=["rate", "initial_probs", "subintensity", "transform"])
+    assert_close(summary(head(torch.zeros(5, 3).double())).T, summary(start), 1e-12)
+
+
+def test_training_finds_the_closed_form_fit_and_keeps_fixed_parameters():
+    data = double([0, 0, 0.4, 1.0, 2.5])
+    transform = ph.transforms.Weibull(2.0, fixed=True)
+    module = Learnable(ph.InhomogeneousPhaseType([1], double([[-1]]), transform, atom=0.1))
+    fresh = copy.deepcopy(module)
+    train(module, lambda: -module().log_prob(data).sum())
+    fresh.load_state_dict(module.state_dict())
+    law = fresh()
+    assert_close(torch.stack([law.atom, law.exit_rates[0], law.beta]), [0.4, 3 / 7.41, 2], 1e-4)
+
+
+def test_a_head_recovers_proportional_intensities():
+    features, slopes = torch.randn(1500, 2).double(), double([0.8, -0.4])
+    data = example("weibull", rate=(features @ slopes).exp()).sample()
+    head = Head(2, 2, vary="rate", family="weibull").double()
+    train(head, lambda: -head(features).log_prob(data).mean())
+    assert head(features).subintensity.shape == (2, 2)
+    assert_close(head.linear.weight[0], slopes, 0.12)
+
+
+def test_errors():
+    for message, call in {
+        "family must be": lambda: Learnable(2, family="normal"),
+        "phases must be": lambda: Learnable(2.5),
+        "brings its own": lambda: Learnable(example("ph"), family="pareto"),
+        "one distribution": lambda: Learnable(example("ph", rate=[1, 2])),
+        "vary must hold": lambda: Head(2, 2, vary="beta"),
+        "nothing of that": lambda: Head(2, 2, vary="transform"),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()
