@@ -185,7 +185,7 @@ def _moved(transform: TimeChange, j: int, free: dict[str, Tensor], like: Tensor)
 def _first_distribution(phases: Any, family: Any, structure: str, scale: TensorLike) -> Any:
     """The centre of the `Structured` prior, whose phases all differ."""
     if isinstance(family, str) and family in FAMILIES:
-        kind = FAMILIES[family]
+        kind: Any = FAMILIES[family]
         family = kind(**{name: float(name not in ("loc", "xi")) for name in kind.arg_constraints})
     elif not isinstance(family, torch.distributions.Transform):
         raise ValueError(f"family must be a transform or in {list(FAMILIES)}, but is {family!r}")

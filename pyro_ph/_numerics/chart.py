@@ -24,8 +24,9 @@ def stagger(phases: int) -> Tensor:
 
 def place(values: Tensor, mask: Tensor) -> Tensor:
     """(..., count) to (..., *mask.shape): the values where `mask` is true, and zero elsewhere."""
-    index = mask.flatten().cumsum(0).view(mask.shape) * mask
-    return torch.constant_pad_nd(values, (1, 0))[..., index.to(values.device)]
+    flat = mask.flatten().to(values.device)
+    padded = torch.constant_pad_nd(values, (1, 0))
+    return padded.index_select(-1, flat.cumsum(0) * flat).unflatten(-1, mask.shape)
 
 
 def mean_times(transition_rates: Tensor, exit_rates: Tensor) -> Tensor:
@@ -56,18 +57,20 @@ class Chart:
         mean = mean_times(rates[:, :-1], rates[:, -1])[initial].mean()
         self._origin = (rates * mean)[self._free].log()
 
-    def pieces(self, point: Tensor) -> Pieces:
-        """The chain at a point of shape (..., size)."""
-        split = self.starts - 1
-        return self.initial_probs(point[..., :split]), *self.rates(point[..., split:])
+    def pieces(self, point: Tensor, unit: Tensor | None = None) -> Pieces:
+        """The chain at a point of shape (..., size), with its times multiplied by `unit`."""
+        contrasts, coordinates = point.split([self.starts - 1, self.size - self.starts + 1], -1)
+        return self.initial_probs(contrasts), *self.rates(coordinates, unit)
 
     def initial_probs(self, contrasts: Tensor) -> Tensor:
         """The initial probabilities, from a point's first ``starts - 1`` coordinates."""
-        return place((contrasts @ self._contrasts.to(contrasts)).softmax(-1), self.masks[0])
+        probs = (contrasts @ self._contrasts.to(contrasts)).softmax(-1)
+        return probs if self.starts == self.phases else place(probs, self.masks[0])
 
-    def rates(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+    def rates(self, coordinates: Tensor, unit: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The transition rates and exit rates, from a point's other coordinates."""
-        rates = place(self._rates(coordinates), self._free)
+        rates = self._rates(coordinates)
+        rates = place(rates if unit is None else rates / unit, self._free)
         return rates[..., :-1], rates[..., -1]
 
     def point(self, initial_probs: Tensor, transition_rates: Tensor, exit_rates: Tensor) -> Tensor:
@@ -105,8 +108,8 @@ class OrderedChart(Chart):
         self._origin = _increases(rates * mean)
 
     def _rates(self, coordinates: Tensor) -> Tensor:
-        shifted = coordinates + self._origin.to(coordinates)
-        return torch.cat([shifted[..., :1], softplus(shifted[..., 1:])], -1).cumsum(-1).exp()
+        first, later = (coordinates + self._origin.to(coordinates)).split([1, self.phases - 1], -1)
+        return torch.cat([first, softplus(later)], -1).cumsum(-1).exp()
 
     def _coordinates(self, rates: Tensor) -> Tensor:
         return _increases(rates) - self._origin

@@ -64,8 +64,9 @@ class _FromLogTime(Bijection):
             y = transform._from_log_time(x.double()).to(x.dtype)
         else:
             y = transform._call(x.double().exp()).to(x.dtype)
-        if y.grad_fn is not None:
-            y.grad_fn.metadata[_MARK] = self._image
+        node: Any = y.grad_fn
+        if node is not None:
+            node.metadata[_MARK] = self._image
         return y
 
     def _inverse(self, y: Tensor) -> Tensor:

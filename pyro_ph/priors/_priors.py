@@ -63,9 +63,7 @@ class Prior:
                 f"value must have shape (..., {self._chart.size}) to come from {self}, "
                 f"but has shape {tuple(value.shape)}"
             )
-        initial_probs, transition_rates, exit_rates = self._chart.pieces(value * self.spread)
-        scale = self.scale.to(value)
-        return initial_probs, transition_rates / scale, exit_rates / scale
+        return self._chart.pieces(value * self.spread, self.scale.to(value))
 
     def values(self, fit: Any, name: str = "chain") -> dict[str, Tensor]:
         """The value of the site, by name, that gives the chain of a fitted distribution.

@@ -49,7 +49,7 @@ def make_model(study, prior, likelihood=observe_rows):
         with pyro.plate("groups", len(study.effects)):
             effects = pyro.sample("effects", dist.Normal(ZERO, deviation))
         with pyro.plate("rows", len(study.data)):
-            likelihood(pieces, centred(effects).exp()[..., study.group], study.data)
+            likelihood(pieces, centred(effects).exp().index_select(-1, study.group), study.data)
 
     return model
 
