@@ -11,7 +11,7 @@ from ._distributions.base import Rates
 from ._distributions.fitted import fitted_distribution, fitted_pieces
 from ._distributions.named import from_transform
 from ._model.families import FAMILIES
-from ._numerics.chart import Chart, Pieces, mean_times, place
+from ._numerics.chart import Chart, Pieces, mean_times, place, split_blocks
 from ._tensors import TensorLike
 from .priors import Structured
 from .transforms import TimeChange
@@ -63,7 +63,10 @@ class Learnable(torch.nn.Module):
                 "Pass a `rate` for each row when calling the module."
             )
         self._class, self._phases = type(start), start.phases
-        self._transforms = start._transforms
+        self._transforms = [
+            t.replace(**{name: value.detach() for name, value in t.parameters.items()})
+            for t in start._transforms
+        ]
         self._takes_transforms = hasattr(start, "transforms")
         probs, jumps, exits = fitted_pieces(start)
         self._chart = Chart((probs > 0, jumps > 0, exits > 0))
@@ -101,9 +104,7 @@ class Learnable(torch.nn.Module):
         if self.rewards is not None and self._rewarded is not None:
             rewards = place(self.rewards.exp(), self._rewarded)
             return self._class.from_rates(probs, jumps, exits, rewards, *rest)
-        p = self._phases[0]
-        blocks = jumps[..., :p, :p], jumps[..., :p, p:], jumps[..., p:, p:]
-        return self._class.from_rates(probs[..., :p], *blocks, exits[..., p:], *rest)
+        return self._class.from_rates(*split_blocks((probs, jumps, exits), self._phases[0]), *rest)
 
 
 class Head(torch.nn.Module):

@@ -9,7 +9,7 @@ from .law import join_rates, off_diagonal
 from .special import softplus
 from .structure import structure_masks
 
-__all__ = ["Chart", "OrderedChart", "Pieces", "mean_times", "place", "stagger"]
+__all__ = ["Chart", "OrderedChart", "Pieces", "block_masks", "mean_times", "place", "split_blocks", "stagger"]
 
 Pieces = tuple[Tensor, Tensor, Tensor]
 """Initial probabilities, transition rates and exit rates."""
@@ -33,6 +33,24 @@ def mean_times(transition_rates: Tensor, exit_rates: Tensor) -> Tensor:
     """The mean time to absorption from each phase of one chain."""
     subintensity, _ = join_rates(transition_rates, exit_rates)
     return torch.linalg.solve(-subintensity, torch.ones_like(exit_rates))
+
+
+def block_masks(structure: str, first: int, second: int) -> Pieces:
+    """Two successive blocks that each have the structure. The second may be entered anywhere."""
+    (initial, early, links), (_, late, exits) = (
+        structure_masks(structure, size) for size in (first, second)
+    )
+    jumps = torch.block_diag(early, late)
+    jumps[:first, first:] = links.unsqueeze(1)
+    pad = torch.constant_pad_nd
+    return pad(initial, (0, second)), jumps, pad(exits, (first, 0))
+
+
+def split_blocks(pieces: Pieces, p: int) -> tuple[Tensor, ...]:
+    """The five pieces of the block form whose first block has p phases."""
+    initial_probs, jumps, exits = pieces
+    blocks = jumps[..., :p, :p], jumps[..., :p, p:], jumps[..., p:, p:]
+    return initial_probs[..., :p], *blocks, exits[..., p:]
 
 
 class Chart:

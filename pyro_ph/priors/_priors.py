@@ -1,6 +1,7 @@
 """Normal priors on the unconstrained coordinates of a chain."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pyro
@@ -10,7 +11,7 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from .._distributions.fitted import fitted_distribution, fitted_pieces
-from .._numerics.chart import Chart, OrderedChart, Pieces
+from .._numerics.chart import Chart, OrderedChart, Pieces, block_masks, split_blocks
 from .._numerics.structure import structure_masks
 from .._tensors import TensorLike, as_tensor, require
 from ._canonical import canonical_point
@@ -31,7 +32,8 @@ class Prior:
     """
 
     def __init__(self, chart: Chart, scale: TensorLike, spread: float):
-        self._chart, self.phases, self.spread = chart, chart.phases, float(spread)
+        self._chart, self.spread = chart, float(spread)
+        self.phases: int | tuple[int, int] = chart.phases
         self.scale, self._dtype = as_tensor(scale, "scale")
         if self.scale.dim():
             raise ValueError(
@@ -44,26 +46,27 @@ class Prior:
         if not 0 < self.spread < math.inf:
             raise ValueError(f"spread must be finite and positive, but is {spread}")
 
-    def __call__(self, name: str = "chain") -> Pieces:
+    def __call__(self, name: str = "chain") -> tuple[Tensor, ...]:
         """Sample the site `name`, and return the arguments of any class's `from_rates`.
 
         Inside a plate, each of its members gets a chain of its own.
 
         Returns:
-            `initial_probs`, `transition_rates` and `exit_rates`.
+            `initial_probs`, `transition_rates` and `exit_rates`; or the block form's five pieces.
         """
         zero = torch.zeros(self._chart.size, dtype=self._dtype, device=self.scale.device)
         value = pyro.sample(name, pyro.distributions.Normal(zero, 1.0).to_event(1))
         return self.rates(_align_draws(value))
 
-    def rates(self, value: Tensor) -> Pieces:
+    def rates(self, value: Tensor) -> tuple[Tensor, ...]:
         """The arguments of `from_rates` for values of the site, such as posterior draws."""
         if value.shape[-1:] != (self._chart.size,):
             raise ValueError(
                 f"value must have shape (..., {self._chart.size}) to come from {self}, "
                 f"but has shape {tuple(value.shape)}"
             )
-        return self._chart.pieces(value * self.spread, self.scale.to(value))
+        pieces = self._chart.pieces(value * self.spread, self.scale.to(value))
+        return pieces if isinstance(self.phases, int) else split_blocks(pieces, self.phases[0])
 
     def values(self, fit: Any, name: str = "chain") -> dict[str, Tensor]:
         """The value of the site, by name, that gives the chain of a fitted distribution.
@@ -75,10 +78,10 @@ class Prior:
             fit: a distribution, or a result that has one as its `distribution`.
             name: the name that the model calls the prior with.
         """
-        distribution = fitted_distribution(fit)
+        distribution: Any = fitted_distribution(fit)
         initial_probs, jumps, exits = fitted_pieces(distribution)
-        if len(exits) != self.phases:
-            raise ValueError(f"fit must have the prior's {self.phases} phases, not {len(exits)}")
+        if (phases := distribution.phases) != self.phases:
+            raise ValueError(f"fit must have the prior's {self.phases} phases, not {phases}")
         scale = self.scale.item()
         pieces = initial_probs, jumps * scale, exits * scale
         point = self._point(pieces, univariate=not distribution.event_shape) / self.spread
@@ -102,7 +105,8 @@ class Structured(Prior):
     The medians :math:`m_k` fall by a factor of :math:`e^2` from the first phase to the last.
 
     Args:
-        phases: the number of phases.
+        phases: the number of phases; or two numbers, for the blocks of `BivariatePhaseType`
+            and `BivariateIPH`. Each block then has the structure.
         scale: the typical time to absorption, before any transform: about the data's mean for
             `PhaseType`. A tensor also sets the site's dtype and device.
         structure: "general", "coxian", "generalized_coxian", "hyperexponential" or
@@ -118,13 +122,19 @@ class Structured(Prior):
 
     def __init__(
         self,
-        phases: int,
+        phases: int | Sequence[int],
         scale: TensorLike = 1.0,
         *,
         structure: str = "general",
         spread: float = 1.5,
     ):
-        super().__init__(Chart(structure_masks(structure, phases)), scale, spread)
+        if not isinstance(phases, Sequence):
+            super().__init__(Chart(structure_masks(structure, phases)), scale, spread)
+        elif len(phases) == 2:
+            super().__init__(Chart(block_masks(structure, *phases)), scale, spread)
+            self.phases = int(phases[0]), int(phases[1])
+        else:
+            raise ValueError(f"phases must be an integer, or two for blocks, but is {phases!r}")
         self.structure = structure
 
     def _point(self, pieces: Pieces, univariate: bool) -> Tensor:

@@ -4,7 +4,6 @@ Run from the repository's root: ``python -m tests.perf.hierarchical``.
 """
 
 import argparse
-import statistics
 import time
 
 import pyro
@@ -28,13 +27,11 @@ def matrix_exp_rows(pieces, rate, data):
 def prepare(phases):
     pyro.set_rng_seed(0)
     study = hierarchy.simulate(groups=30, rows=3000, phases=phases)
-    prior = ph.priors.OrderedCoxian(phases, study.data.lower.mean())
-    fit = ph.fit(study.data, phases, structure="coxian", progress=False)
-    return study, prior, ph.init_to_fit(fit, prior, values={"deviation": 0.5, "effects": 0})
+    return study, ph.priors.OrderedCoxian(phases, study.data.lower.mean())
 
 
 def compare_gradients(phases):
-    study, prior, _ = prepare(phases)
+    study, prior = prepare(phases)
     point = prior.values(study.baseline) | {"deviation": hierarchy.ZERO - 0.7}
     point["effects"] = study.effects.clone()
     for jit in (False, True):
@@ -48,13 +45,13 @@ def compare_gradients(phases):
             for likelihood in (hierarchy.observe_rows, matrix_exp_rows)
         ]
         times, gradients = ([], []), [None, None]
-        for _ in range(8):  # alternate, so that both see the same load
+        for _ in range(12):  # alternate, so that both see the same load
             for k, potential in enumerate(potentials):
                 started = time.process_time()
                 for _ in range(10):
                     gradients[k] = potential_grad(potential, point)[0]
                 times[k].append((time.process_time() - started) * 100)
-        ours, theirs = (statistics.median(milliseconds) for milliseconds in times)
+        ours, theirs = (min(milliseconds) for milliseconds in times)
         gap = max(float((gradients[0][name] - gradients[1][name]).abs().max()) for name in point)
         print(
             f"gradient, {phases} phases, jit {jit}: {ours:.2f} ms against {theirs:.1f} ms, "
@@ -75,13 +72,15 @@ def report(label, study, prior, draws, started):
 
 
 def recover(phases, chains, warmup, count):
-    study, prior, start = prepare(phases)
+    study, prior = prepare(phases)
+    fit = ph.fit(study.data, phases, structure="coxian", progress=False)
+    start = ph.init_to_fit(fit, prior, values={"deviation": 0.5, "effects": 0})
     model = hierarchy.make_model(study, prior)
     print(study.data)
     started = time.process_time()
     report("SVI", study, prior, hierarchy.run_svi(model, start, steps=1500), started)
     started = time.process_time()
-    options = {"jit_compile": True, "ignore_jit_warnings": True}
+    options = {"jit_compile": True, "ignore_jit_warnings": True, "max_tree_depth": 6}
     runs = [hierarchy.run_nuts(model, start, warmup, count, **options) for _ in range(chains)]
     draws = {name: torch.cat([run[name] for run, _ in runs]) for name in runs[0][0]}
     report("NUTS", study, prior, draws, started)
@@ -104,6 +103,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     with pyro.validation_enabled(False):  # as in `MCMC`
-        compare_gradients(arguments.phases)
+        for size in sorted({3, 5, 10, arguments.phases}):
+            compare_gradients(size)
     if arguments.chains:
         recover(arguments.phases, arguments.chains, arguments.warmup, arguments.draws)

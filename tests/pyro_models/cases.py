@@ -31,19 +31,10 @@ def _rewarded(kind, *args):
 
 
 UNIVARIATE = {family: _univariate(family) for family in CLASSES}
-EVERY = UNIVARIATE | {
+CASES = UNIVARIATE | {
     "bivariate": _blocks(ph.BivariatePhaseType),
     "bivariate_iph": _blocks(ph.BivariateIPH, [Weibull(1.5), GEV(0.0, 1.0, 0.2)]),
     "mphstar": _rewarded(ph.MPHStar),
     "inhomogeneous_mphstar": _rewarded(ph.InhomogeneousMPHStar, [Pareto(2.0), Weibull(1.5)]),
 }
 ONE = torch.ones((), dtype=torch.float64)
-# The classes that define a density and draws; each runs through the tests of `test_sites`.
-CASES = {
-    name: build
-    for name, build in EVERY.items()
-    if not any(
-        getattr(type(build(ONE)), method) is getattr(torch.distributions.Distribution, method)
-        for method in ("log_prob", "rsample")
-    )
-}

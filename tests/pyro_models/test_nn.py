@@ -11,7 +11,7 @@ from pyro_ph._numerics.structure import STRUCTURES, structure_masks
 from pyro_ph.nn import Head, Learnable
 
 from ..helpers import CLASSES, assert_close, double, example
-from .cases import EVERY, ONE
+from .cases import CASES, ONE
 
 
 def train(module, loss):
@@ -49,7 +49,7 @@ def test_families_by_name(family):
     assert law.log_prob(1.0).dtype == torch.float64
 
 
-@pytest.mark.parametrize("build", EVERY.values(), ids=EVERY)
+@pytest.mark.parametrize("build", CASES.values(), ids=CASES)
 def test_any_class_is_reproduced_and_learnable(build):
     start = build(1.5 * ONE)
     module = pickle.loads(pickle.dumps(Learnable(start)))

@@ -148,6 +148,27 @@ def test_guides_and_chains_start_from_a_fit(kind):
     assert_close(particles.loss(model, guide), Trace_ELBO().loss(model, guide), 1e-12)
 
 
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_the_block_form(structure):
+    prior = ph.priors.Structured((2, 3), double(2.0), structure=structure)
+    fit = ph.BivariatePhaseType.from_rates(*prior())
+    found = ph.BivariatePhaseType.from_rates(*prior.rates(prior.values(fit)["chain"]))
+    assert_close(found.log_prob(POINTS.view(2, 2)), fit.log_prob(POINTS.view(2, 2)), 1e-9)
+    assert torch.equal(fit.t12.sum(1) > 0, structure_masks(structure, 2)[2])
+
+
+def test_a_guide_starts_from_a_fit_with_rewards():
+    prior, rewards = make("general", 2), double([[0.3, 0.7], [0.6, 0.4]])
+    fit = ph.MPHStar.from_rates(*prior(), rewards)
+
+    def model():
+        shares = pyro.sample("chain_rewards", dist.Dirichlet(torch.ones_like(rewards)).to_event(1))
+        return ph.MPHStar.from_rates(*prior(), shares)
+
+    values = AutoDelta(model, ph.init_to_fit(fit, prior)).median()
+    assert_close(poutine.condition(model, values)().covariance_matrix, fit.covariance_matrix, 1e-9)
+
+
 def test_errors():
     general = ph.PhaseType(*random_chain(3))
     for message, call in {

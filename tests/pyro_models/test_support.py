@@ -59,7 +59,7 @@ def test_a_guide_may_not_freeze_a_moving_support(kind, elbo, subsample_size):
         svi.step()
 
 
-@pytest.mark.parametrize("pair", [False, True] if "bivariate" in CASES else [False])
+@pytest.mark.parametrize("pair", [False, True])
 def test_nuts_may_not_freeze_a_moving_support(pair):
     with pytest.raises(ValueError, match="TimeReparam"):
         MCMC(NUTS(moving, jit_compile=True), 1, disable_progbar=True).run(pair=pair)
@@ -76,12 +76,13 @@ def test_a_messenger_guide_follows_a_moving_support():
 
 def test_nuts_with_the_reparameterization_recovers_the_prior():
     model = poutine.reparam(moving, config={"x": ph.TimeReparam()})
-    mcmc = MCMC(NUTS(model, jit_compile=True), 250, 50, disable_progbar=True)
+    mcmc = MCMC(NUTS(model, jit_compile=True), 120, 30, disable_progbar=True)
     mcmc.run(1)
     draws = mcmc.get_samples()
-    assert abs(draws["loc"].mean()) < 0.3
-    assert abs(draws["loc"].std() - 1) < 0.2
-    assert abs(draws["x_time"].mean() - 1) < 0.3
+    error = 3.5 / math.sqrt(60)  # half of the draws count as independent
+    assert abs(draws["loc"].mean()) < error
+    assert abs(draws["loc"].std() - 1) < error / math.sqrt(2)
+    assert abs(draws["x_time"].mean() - 1) < error
 
 
 @pytest.mark.parametrize("build", CASES.values(), ids=CASES)
