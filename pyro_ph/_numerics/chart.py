@@ -9,7 +9,16 @@ from .law import join_rates, off_diagonal
 from .special import softplus
 from .structure import structure_masks
 
-__all__ = ["Chart", "OrderedChart", "Pieces", "block_masks", "mean_times", "place", "split_blocks", "stagger"]
+__all__ = [
+    "Chart",
+    "OrderedChart",
+    "Pieces",
+    "block_masks",
+    "mean_times",
+    "place",
+    "split_blocks",
+    "stagger",
+]
 
 Pieces = tuple[Tensor, Tensor, Tensor]
 """Initial probabilities, transition rates and exit rates."""

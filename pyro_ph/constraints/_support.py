@@ -1,7 +1,7 @@
 """The support of a transformed time, which may move with the transform's parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch.distributions import ExpTransform, Transform, biject_to, constraints,
 from ..transforms import GEV, TimeChange
 from ._bijections import Bijection
 
-__all__ = ["_Image", "refuse_stale_support"]
+__all__ = ["_Columns", "_Image", "refuse_stale_support"]
 
 _MARK = "pyro_ph.support"
 _RESHAPES = ("Expand", "View", "Reshape", "IndexSelect", "Unsqueeze", "Alias")
@@ -97,6 +97,48 @@ def _to_image(image: _Image) -> Transform:
     if (bounds == bounds.new_tensor([0.0, math.inf])).all():
         return ExpTransform()
     return _FromLogTime(image)
+
+
+class _Columns(constraints.Constraint):
+    """An elementwise constraint for each column, to be wrapped in `constraints.independent`.
+
+    torch's `stack` claims an event dimension that its check and its Jacobian do not reduce.
+    """
+
+    def __init__(self, parts: Sequence[constraints.Constraint]):
+        self.parts = tuple(parts)
+
+    def check(self, value: Tensor) -> Tensor:
+        return _stack(c.check(x) for c, x in zip(self.parts, value.unbind(-1), strict=True))
+
+    def __repr__(self) -> str:
+        return " x ".join(map(repr, self.parts))
+
+
+class _ByColumn(Bijection):
+    domain = constraints.real
+
+    def __init__(self, columns: _Columns):
+        super().__init__()
+        self.codomain, self._parts = columns, [biject_to(part) for part in columns.parts]
+
+    def _call(self, x: Tensor) -> Tensor:
+        return _stack(part(x[..., j]) for j, part in enumerate(self._parts))
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return _stack(part.inv(y[..., j]) for j, part in enumerate(self._parts))
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        parts = enumerate(self._parts)
+        return _stack(part.log_abs_det_jacobian(x[..., j], y[..., j]) for j, part in parts)
+
+
+biject_to.register(_Columns, _ByColumn)
+transform_to.register(_Columns, _ByColumn)
+
+
+def _stack(columns: Iterable[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*columns), -1)
 
 
 def refuse_stale_support(value: Tensor, transforms: Sequence[TimeChange]) -> None:

@@ -24,17 +24,24 @@ def _blocks(kind, *args):
     return build
 
 
-def _rewarded(kind, *args):
+def _rewarded(kind, *args, probs=PROBS, exits=EXITS, rewards=REWARDS):
     return lambda speed: kind.from_rates(
-        PROBS, JUMPS * speed[..., None, None], EXITS * speed[..., None], REWARDS, *args
+        probs, JUMPS * speed[..., None, None], exits * speed[..., None], rewards, *args
     )
 
 
+_TRANSFORMS = [Pareto(2.0), Weibull(1.5)]
 UNIVARIATE = {family: _univariate(family) for family in CLASSES}
 CASES = UNIVARIATE | {
     "bivariate": _blocks(ph.BivariatePhaseType),
     "bivariate_iph": _blocks(ph.BivariateIPH, [Weibull(1.5), GEV(0.0, 1.0, 0.2)]),
     "mphstar": _rewarded(ph.MPHStar),
-    "inhomogeneous_mphstar": _rewarded(ph.InhomogeneousMPHStar, [Pareto(2.0), Weibull(1.5)]),
+    "inhomogeneous_mphstar": _rewarded(ph.InhomogeneousMPHStar, _TRANSFORMS),
+}
+# A latent site needs a density on its whole support: no mass on rays, and no empty sector.
+_FULL = {"probs": double([1, 0]), "exits": double([0, 2]), "rewards": double([[1, 0], [0, 1]])}
+LATENT = CASES | {
+    "mphstar": _rewarded(ph.MPHStar, **_FULL),
+    "inhomogeneous_mphstar": _rewarded(ph.InhomogeneousMPHStar, _TRANSFORMS, **_FULL),
 }
 ONE = torch.ones((), dtype=torch.float64)

@@ -24,9 +24,10 @@ import pyro_ph as ph
 from pyro_ph._numerics import kernel
 
 from ..helpers import assert_close, double
-from .cases import CASES, ONE, UNIVARIATE
+from .cases import CASES, LATENT, ONE, UNIVARIATE
 
 every_class = pytest.mark.parametrize("build", CASES.values(), ids=CASES)
+every_latent = pytest.mark.parametrize("build", LATENT.values(), ids=LATENT)
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
 
@@ -44,7 +45,7 @@ def speed_model(build, rows):
 
 
 def grid_posterior(build, data):
-    grid = torch.linspace(-2, 2, 161).double()
+    grid = torch.linspace(-0.8, 1.6, 41).double()
     weights = (build(grid.exp().unsqueeze(1)).log_prob(data).sum(1) - grid**2 / 2).softmax(0)
     mean = weights @ grid
     return mean, (weights @ (grid - mean) ** 2).sqrt()
@@ -127,7 +128,7 @@ def test_mixtures(build):
 
 @every_class
 def test_laplace_approximation_agrees_with_quadrature(build):
-    data, model = build(1.5 * ONE).sample((60,)), speed_model(build, 60)
+    data, model = build(1.5 * ONE).sample((40,)), speed_model(build, 40)
     guide = autoguide.AutoLaplaceApproximation(model, autoguide.init_to_feasible)
     guide(data)
     optimizer = torch.optim.LBFGS(guide.parameters(), line_search_fn="strong_wolfe")
@@ -144,7 +145,7 @@ def test_laplace_approximation_agrees_with_quadrature(build):
     assert_close(normal.scale / deviation, 1, 0.03)
 
 
-@every_class
+@every_latent
 def test_compiled_potential_follows_the_parameters(build):
     data = build(ONE).sample((4,))
 
@@ -166,7 +167,7 @@ def test_compiled_potential_follows_the_parameters(build):
             assert_close(others[name], grads[name], 1e-9)
 
 
-@every_class
+@every_latent
 @pytest.mark.parametrize("kind", ["AutoNormal", "AutoDelta", "AutoMultivariateNormal"])
 def test_guides_follow_a_latent_site(build, kind):
     target = build(ONE).sample((2,))

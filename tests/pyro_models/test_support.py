@@ -14,7 +14,7 @@ from torch.distributions import AffineTransform, biject_to
 import pyro_ph as ph
 
 from ..helpers import CLASSES, FAMILIES, assert_close, double, example, shape_parameters
-from .cases import CASES, ONE
+from .cases import LATENT, ONE
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning", "ignore::FutureWarning"
@@ -85,7 +85,7 @@ def test_nuts_with_the_reparameterization_recovers_the_prior():
     assert abs(draws["x_time"].mean() - 1) < error
 
 
-@pytest.mark.parametrize("build", CASES.values(), ids=CASES)
+@pytest.mark.parametrize("build", LATENT.values(), ids=LATENT)
 def test_the_reparameterization_keeps_the_law(build):
     law = build(2 * ONE)
     model = poutine.reparam(lambda: pyro.sample("x", law), config={"x": ph.TimeReparam()})
