@@ -2,19 +2,21 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._data.dataset import Dataset
 from .._model.design import Design
 from .._tensors import TensorLike
+from .beliefs import read_prior
 from .estimate import estimate_by_em
 from .mphstar import fit_mphstar
-from .options import Options
+from .options import Options, VariationalOptions
 from .problem import Problem
 from .report import result_of, with_data
 from .request import Family, read_request
 from .result import FitResult
+from .variational import fit_by_svi
 from .verdict import FitWarning
 
 __all__ = ["fit"]
@@ -37,6 +39,10 @@ def fit(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     group: Any = None,
+    batch_size: int | None = None,
+    prior: Any = None,
+    guide: Callable[..., Any] | None = None,
+    draws: int | None = None,
 ) -> FitResult:
     """Fit a distribution by maximum likelihood, from several starts and without tuning.
 
@@ -56,7 +62,8 @@ def fit(
         weights: one per row; a weight counts as that many repeats.
         covariates: (rows, covariates) or a dict of columns, without an intercept, for
             proportional intensities: ``rate = exp(covariates @ coefficients)``.
-        method: "em" or "svi".
+        method: "em", or "svi" for Pyro's stochastic variational inference. For MPH*, SVI
+            maximises the composite likelihood of the marginals and their sum.
         init: a distribution or result to start from. It decides the phases and the family,
             and its zeros stay zero.
         starts: how many starts to try; by default up to 24, or `init` alone.
@@ -64,8 +71,16 @@ def fit(
         max_iter: the limit on iterations; 3,000 by default.
         tol: stop when the log-likelihood per row promises to gain less; 1e-9 by default.
         progress: whether to show a bar; by default, for long work in a terminal or notebook.
-        checkpoint: a file that keeps the progress. The same call resumes from it.
+        checkpoint: a file that keeps the progress. The same call resumes from it. EM only.
         group: a `torch.distributed` process group, whose ranks each pass their own rows.
+        batch_size: SVI only. The rows in each stochastic step; the maximum is still finished,
+            and reported, on every row.
+        prior: SVI only. It asks for a `Posterior`: True or "default" for weak priors scaled to
+            the data, an object from `pyro_ph.priors` for the chain, or a dict with any of
+            "chain", "atom", "coefficients" and the transform's parameters, such as "beta".
+        guide: with a prior, an autoguide class or a function from a model to a guide; by
+            default a multivariate normal.
+        draws: with a prior, how many draws to keep; 1,000 by default.
 
     Warns:
         FitWarning: if the fit has not converged, or a parameter has run to a boundary.
@@ -78,10 +93,15 @@ def fit(
     options = Options(starts, seed, max_iter, tol, progress, checkpoint)
     if method not in ("em", "svi"):
         raise ValueError(f"method must be 'em' or 'svi', but is {method!r}")
+    extra = VariationalOptions(batch_size, prior, guide, draws)
+    extra.check(method, options)
+    priors = read_prior(prior)
     dataset, source = Dataset.read(data, weights, covariates, group)
     request = read_request(dataset, phases, family, structure, init)
     design = Design.of(dataset, source.covariate_names)
-    if request.is_mphstar:
+    if method == "svi":
+        result = fit_by_svi(dataset, request, design, options, extra, priors)
+    elif request.is_mphstar:
         result = fit_mphstar(dataset, request, design, options)
     else:
         problem = Problem(dataset, request, design)

@@ -4,9 +4,12 @@ import dataclasses
 import math
 import numbers
 import os
+from collections.abc import Callable
 from typing import Any
 
-__all__ = ["Options", "check_count"]
+from torch.nn import Module
+
+__all__ = ["Options", "VariationalOptions", "check_count"]
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -40,3 +43,43 @@ class Options:
             raise ValueError(f"progress must be True, False or None, but is {self.progress!r}")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be a path, but is {self.checkpoint!r}")
+
+
+@dataclasses.dataclass(frozen=True)
+class VariationalOptions:
+    """The arguments of `fit` that only SVI takes. None leaves the choice to it."""
+
+    batch_size: int | None = None
+    prior: Any = None
+    guide: Callable[..., Any] | None = None
+    draws: int | None = None
+
+    def check(self, method: str, options: Options) -> None:
+        """Refuse what `method` would otherwise ignore."""
+        given = [
+            k for k, v in vars(self).items() if not (v is None or (k == "prior" and v is False))
+        ]
+        if method != "svi":
+            if given:
+                raise ValueError(
+                    f"{' and '.join(given)} cannot be used with method={method!r}; "
+                    "pass method='svi'"
+                )
+            return
+        if options.checkpoint is not None:
+            raise ValueError(
+                "checkpoint cannot be used with method='svi'; use method='em', or fit in stages "
+                "with max_iter and pass each result as the next init"
+            )
+        for name in ("batch_size", "draws"):
+            if name in given:
+                check_count(name, getattr(self, name), 1)
+        if "prior" not in given and (idle := [k for k in given if k != "batch_size"]):
+            raise ValueError(
+                f"{' and '.join(idle)} cannot be used without a prior; pass prior=True"
+            )
+        if "guide" in given and (isinstance(self.guide, Module) or not callable(self.guide)):
+            raise TypeError(
+                "guide must be an autoguide class, such as pyro.infer.autoguide.AutoNormal, or a "
+                f"function that makes a guide from a model, but is {self.guide!r}"
+            )

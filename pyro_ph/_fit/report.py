@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+from torch import Tensor
+
 from .._data.dataset import Dataset
 from .._data.observations import Observations
 from .._data.source import Source
@@ -16,9 +18,16 @@ from .verdict import doubts
 __all__ = ["result_of", "with_data"]
 
 
-def result_of(problem: Problem, estimate: Estimate, method: str) -> FitResult:
-    """The result of an estimate, still without the data and their names."""
+def result_of(
+    problem: Problem, estimate: Estimate, method: str, covariance: Tensor | None = None
+) -> FitResult:
+    """The result of an estimate, still without the data and their names.
+
+    A `covariance` of the coefficients replaces that from the likelihood's curvature.
+    """
     request, regression = problem.request, regression_of(problem, estimate.point)
+    if regression and covariance is not None:
+        regression = regression._replace(covariance=covariance)
     state = problem.final_state(estimate.point, regression.log_factor if regression else 0.0)
     extra: dict[str, Any] = {}
     if regression:

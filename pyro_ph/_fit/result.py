@@ -24,11 +24,12 @@ class FitResult:
 
     Attributes:
         distribution: the estimate, in float64. With covariates it is the baseline, at
-            `covariate_origin`; see `predict`.
+            `covariate_origin`; see `predict`. With a prior it is the centre of the posterior.
         log_likelihood: of the data as given, in their units, on every row.
         likelihood: which one that is: "full", or for MPH* "row sums" or "composite".
         history: the log-likelihood after each iteration of the best start. Values from a
             reduced copy of the data are shifted to join up with those from the real rows.
+            With a prior, estimates of the ELBO.
         converged: whether the estimator stopped by itself.
         warnings: the reasons, if any, to distrust the fit.
         n_parameters: those that the likelihood can identify: ``2 p - 1`` for a general matrix.
@@ -98,6 +99,19 @@ class FitResult:
             covariates: (..., covariates). Named columns are matched by name.
         """
         return with_rate(self.distribution, self._log_rate(covariates, self.coefficients).exp())
+
+    def predict_posterior(self, covariates: TensorLike) -> Posterior:
+        """The posterior for new rows: its `distribution` has batch shape (..., draws).
+
+        Args:
+            covariates: as for `predict`.
+        """
+        if self.posterior is None:
+            raise ValueError("this fit has no posterior; fit with method='svi' and a prior")
+        coefficients = self.posterior.draws.get("coefficients")
+        log_rate = self._log_rate(covariates, None if coefficients is None else coefficients.T)
+        distribution = with_rate(self.posterior.distribution, log_rate.exp())
+        return Posterior(distribution, self.posterior.draws)
 
     def _log_rate(self, covariates: TensorLike, coefficients: Tensor | None) -> Tensor:
         if coefficients is None or self.covariate_origin is None:

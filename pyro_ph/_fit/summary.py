@@ -54,10 +54,12 @@ def _facts(result: "FitResult") -> Table:
             f", {float(result.weights[censored].sum()):,.10g} censored" if censored.any() else ""
         )
         rows += "" if result.data.entry is None else ", left-truncated"
+    # A composite likelihood counts each row several times, which the criteria do not allow for.
+    criteria = [["AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}"]]
     return [
         ["rows", rows],
         [_LIKELIHOODS[result.likelihood], f"{result.log_likelihood:.4f}"],
-        ["AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}"],
+        *([] if result.likelihood == "composite" else criteria),
         ["parameters", f"{result.n_parameters} identifiable"],
         ["iterations", f"{result.n_iter}, {state}"],
     ]
@@ -100,6 +102,23 @@ def _coefficients(result: "FitResult") -> Table:
     ]
 
 
+def _posterior(result: "FitResult") -> Table:
+    if result.posterior is None:
+        return []
+    draws = result.posterior.draws
+    columns = {name: values for name, values in draws.items() if values.dim() == 1}
+    for j, values in enumerate(draws["coefficients"].T if "coefficients" in draws else []):
+        columns[result.covariate_names[j] if result.covariate_names else f"covariate {j}"] = values
+    if not result.distribution.event_shape:
+        columns["median"] = result.posterior.distribution.icdf(0.5)
+    count = result.posterior.distribution.batch_shape[-1]
+    table = [[f"posterior, {count:,} draws", "2.5%", "50%", "97.5%"]]
+    for name, values in columns.items():
+        ends = values.quantile(values.new_tensor([0.025, 0.5, 0.975]))
+        table.append([name, *(f"{x:.4g}" for x in ends.tolist())])
+    return table if columns else [table[0][:1]]
+
+
 def _chain(d: Any) -> list[Table]:
     def rows(name: str, matrix: Tensor) -> Table:
         size = matrix.abs().amax(-1, keepdim=True)
@@ -117,7 +136,8 @@ def _chain(d: Any) -> list[Table]:
 
 
 def _tables(result: "FitResult") -> list[Table]:
-    tables = [_coordinates(result), _coefficients(result), *_chain(result.distribution)]
+    tables = [_coordinates(result), _coefficients(result), _posterior(result)]
+    tables += _chain(result.distribution)
     return [table for table in tables if table]
 
 

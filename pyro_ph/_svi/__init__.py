@@ -1,0 +1,1 @@
+"""Estimation by Pyro's stochastic variational inference."""

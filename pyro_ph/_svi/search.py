@@ -1,0 +1,191 @@
+"""The maximum of a target by SVI: Adam from many starts, then quasi-Newton steps."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pyro
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import ClippedAdam, PyroOptim
+from torch import Tensor
+
+from .optimizer import QuasiNewton
+from .target import Parts, Target, attach
+
+__all__ = ["Peak", "Search"]
+
+_ADAM_STEPS = 40
+_NOISY_ADAM_STEPS = 150
+_RATE = 0.15  # in the target's units, which follow the data
+_WINDOW = 20
+_FINALISTS = 3
+_MAX_ENTRIES = 2**25  # of all the members' curvatures
+
+
+class Peak(NamedTuple):
+    """The best point (1, size) so far, its values after each step, and how the search ended."""
+
+    point: Tensor
+    history: list[float]
+    converged: bool = False
+    blocked: bool = False
+
+
+class Search:
+    """A Pyro model whose one parameter holds all the starts. Run it inside `isolated`.
+
+    The guide is empty, so the ELBO is the target itself.
+
+    Args:
+        target: what to maximise.
+        tolerance: the gain that is not worth a step.
+        max_iter: the limit on steps.
+        report: called with the best value after every step.
+
+    Attributes:
+        peak: replaced as a whole after every step, so that an interruption finds it consistent.
+    """
+
+    def __init__(
+        self, target: Target, tolerance: float, max_iter: int, report: Callable[[float], None]
+    ):
+        self._target, self._report = target, report
+        self._tolerance, self._left = tolerance / target.weight, max_iter
+        self._team = target.parts[0].team
+        self.peak: Peak | None = None
+
+    def run(
+        self, points: Tensor, levels: Sequence[Parts], batches: Callable[[], Parts] | None
+    ) -> Peak:
+        """Search from `points`, on ever finer stand-ins for the data, and last on the data."""
+        points, value, trail = self._explore(points, levels[0], batches)
+        order = value.argsort(descending=True, stable=True)
+        order = order[: max(_MAX_ENTRIES // points.shape[1] ** 2, 1)]
+        points, trail = self._team.first((points[order], trail[:, order]))
+        return self.refine(points, levels, trail.T.tolist())
+
+    def _begin(self, points: Tensor, optimizer: PyroOptim) -> tuple[SVI, Tensor]:
+        pyro.clear_param_store()
+        self._origin, self._units = points, self._target.units(points)
+        self._active = torch.ones_like(points[:, 0], dtype=torch.bool)
+        offset: Any = pyro.param("offset", torch.zeros_like(points))
+        elbo = Trace_ELBO(max_plate_nesting=0)
+        return SVI(self._model, lambda parts: None, optimizer, elbo), offset.unconstrained()
+
+    def _model(self, parts: Parts) -> None:
+        point = (self._origin + self._units * pyro.param("offset"))[self._active]
+        value, gradient = self._target.evaluate(parts, point.detach())
+        self._value = torch.full_like(self._origin[:, 0], -math.inf)
+        self._value[self._active] = value
+        total = attach(point, value.nan_to_num(neginf=0.0), gradient).sum()
+        pyro.factor("data", total / self._target.weight)
+
+    def _explore(
+        self, points: Tensor, parts: Parts, batches: Callable[[], Parts] | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Adam. Returns the better of each start and its end, its value, and the values between."""
+        first = self._target.evaluate(parts, points, gradient=False)[0]
+        self.peak = Peak(points[first.argmax()].unsqueeze(0), [])
+        steps = min(_NOISY_ADAM_STEPS if batches else _ADAM_STEPS, self._left // 2)
+        self._left -= steps
+        decay = (0.05 if batches else 0.3) ** (1 / max(steps, 1))
+        settings = {"lr": _RATE, "betas": (0.7, 0.95), "clip_norm": 1.0, "lrd": decay}
+        svi, offset = self._begin(points, ClippedAdam(settings))
+        sound, trail, record = offset.detach().clone(), [first], first.max()
+        for _ in range(steps):
+            trial = offset.detach().clone()
+            svi.step(batches() if batches else parts)
+            feasible = self._value.isfinite()
+            sound = trial.where(feasible.unsqueeze(-1), sound)
+            offset.data[~feasible] = sound[~feasible].lerp(trial[~feasible], 0.3)
+            trail.append(self._value.where(feasible, trail[-1]))
+            value, best = trail[-1].max(0)
+            if batches or value > record:
+                point, record = (points + self._units * sound)[best].unsqueeze(0), value
+                self.peak = Peak(point, torch.stack(trail)[1:, best].tolist())
+            self._report(float(value))
+        ends = points + self._units * sound
+        last = self._target.evaluate(parts, ends, gradient=False)[0]
+        better = (last > first).unsqueeze(-1)
+        return ends.where(better, points), last.maximum(first), torch.stack(trail)[1:]
+
+    def refine(self, points: Tensor, levels: Sequence[Parts], histories: list[list[float]]) -> Peak:
+        """Quasi-Newton steps alone."""
+        weight = self._target.weight
+        settings: dict[str, Any] = {"losses": lambda: -self._value / weight}
+        wrapper = PyroOptim(QuasiNewton, settings)
+        svi, offset = self._begin(points, wrapper)
+        for level, parts in enumerate(levels):
+            svi.step(parts)  # measures the points on these rows, and does not move the best
+            optimizer = wrapper.optim_objs[offset]
+            if level:
+                for history, now in zip(histories, self._value.tolist(), strict=True):
+                    if history and math.isfinite(shift := now - history[-1]):
+                        history[:] = [past + shift for past in history]
+            last = level == len(levels) - 1
+            self._climb(svi, optimizer, parts, histories, 1 if last else 10)
+            if not last:
+                self._active = self._team.first(self._finalists(optimizer.loss, levels[level + 1]))
+                optimizer.rebase()
+        assert self.peak is not None
+        return self.peak
+
+    def _climb(
+        self,
+        svi: SVI,
+        optimizer: QuasiNewton,
+        parts: Parts,
+        histories: list[list[float]],
+        slack: float,
+    ) -> None:
+        tolerance, past = self._tolerance * slack, [optimizer.loss]
+        calm = torch.zeros_like(optimizer.loss)
+        since_blocked = torch.full_like(calm, math.inf)
+        while True:
+            loss = optimizer.loss
+            best, steps = int(loss.argmin()), len(past) - 1
+            calm = (calm + 1) * (optimizer.promise <= tolerance)
+            calm *= past[max(steps - 1, 0)] - loss <= tolerance
+            settled = (calm >= 3) | (optimizer.promise <= 1e-3 * tolerance)
+            if steps >= _WINDOW:
+                recent = past[-_WINDOW - 1] - loss
+                settled |= recent <= _WINDOW * tolerance
+                if steps % 10 == 0:
+                    self._active &= _hopeful(loss, recent, self._active)
+            settled &= loss.isfinite()
+            self._active &= ~settled & loss.isfinite()
+            point = (self._origin + self._units * optimizer.best)[best].unsqueeze(0)
+            blocked = bool(since_blocked[best] < 8)
+            self.peak = Peak(point, histories[best][:], bool(settled[best]), blocked)
+            self._report(-float(loss[best]) * self._target.weight)
+            self._active = self._team.first(self._active)
+            if not (self._left and self._active.any()):
+                return
+            svi.step(parts)
+            self._left -= 1
+            past.append(optimizer.loss)
+            since_blocked += self._active
+            since_blocked[self._active & (self._value == -math.inf)] = 0
+            for member in self._active.nonzero()[:, 0].tolist():
+                histories[member].append(-float(optimizer.loss[member]) * self._target.weight)
+
+    def _finalists(self, loss: Tensor, finer: Parts) -> Tensor:
+        """The best few distinct maxima; only the best if the next steps are dear."""
+        ranked, order = loss.sort(stable=True)
+        distinct = (ranked.diff() > 1000 * self._tolerance) & (ranked[1:] < ranked[0] + 0.01)
+        large = any(data.whole is None or data.whole.size > 5000 for data in finer)
+        chosen = torch.zeros_like(self._active)
+        chosen[order[0]] = True
+        chosen[order[1:][distinct][: 0 if large else _FINALISTS - 1]] = True
+        return chosen
+
+
+def _hopeful(loss: Tensor, recent: Tensor, active: Tensor) -> Tensor:
+    """The members that lead, or that gain fast enough to catch up. Their number keeps falling."""
+    prospect = (loss - 10 * recent).where(active, math.inf)
+    allowed = max(int(0.85 * int(active.sum())), _FINALISTS)
+    hopeful = prospect <= loss.min()
+    hopeful[prospect.argsort(stable=True)[allowed:]] = False
+    hopeful[loss.argmin()] = True
+    return hopeful
