@@ -100,7 +100,7 @@ class Approximation:
             self._guide(batches())
         if _SITE not in tracer.trace:
             raise TypeError("guide must make a guide of the model it is given, as autoguides do")
-        modules = getattr(self._guide, "modules", list)()
+        modules = self._guide.modules() if isinstance(self._guide, torch.nn.Module) else ()
         rate = _RATE / (10 if any(isinstance(m, torch.nn.Linear) for m in modules) else 1)
         adam = ClippedAdam({"lr": rate, "betas": (0.8, 0.99)})
         elbo = Trace_ELBO(_PARTICLES, max_plate_nesting=0, vectorize_particles=True)

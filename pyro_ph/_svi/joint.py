@@ -119,7 +119,7 @@ class Joint(Target):
         state = chart.decode(inner)
         log_factor = chart.log_unit(state.transforms, len(inner))
         log_factor = log_factor - self._log_shift(state.transforms, len(inner))
-        law = scaled(state.law, log_factor.exp().expand(len(inner), -1).unsqueeze(1))
+        law = scaled(state.law, log_factor.exp().expand(len(inner), chart.phases).unsqueeze(1))
         pieces = zip(*(part[:, 0].cpu() for part in law), strict=True)
         values["chain"] = torch.stack([self._chain_point(*each) for each in pieces]).to(inner)
         for site_name, (j, name, _) in zip(shape_names(chart), chart.model.free, strict=True):
