@@ -142,6 +142,8 @@ def _shape_sites(problem: Problem, given: Mapping[str, Any]) -> dict[str, Site]:
     ):
         transform, prior = chart.model.transforms[j], given.get(site_name, given.get(name))
         if prior is None:
+            if has_redundancy(transform) and name == "loc":  # or the posterior is a curved ridge
+                units[:, k] *= 1e-4
             normal = Normal(centre[:, k], _SPREAD * units[:, k], validate_args=False)
             prior = TransformedDistribution(normal, bijection, validate_args=False)
             sites[site_name] = Site(prior, bijection, units[:, k])

@@ -69,7 +69,8 @@ def fit(
         starts: how many starts to try; by default up to 24, or `init` alone.
         seed: for the starts.
         max_iter: the limit on iterations; 3,000 by default.
-        tol: stop when the log-likelihood per row promises to gain less; 1e-9 by default.
+        tol: stop when the log-likelihood per row promises to gain less; 1e-9 by default,
+            and 1e-7 for a composite likelihood.
         progress: whether to show a bar; by default, for long work in a terminal or notebook.
         checkpoint: a file that keeps the progress. The same call resumes from it. EM only.
         group: a `torch.distributed` process group, whose ranks each pass their own rows.

@@ -69,6 +69,8 @@ class Subject:
         elif count is None:
             simple = phases == len(problem.request.blocks)
             count = 2 * len(shapes) if simple else max(min(72 // phases, 24), 3)
+            if isinstance(self.likelihood, Composite) and any(self._times.zero_weight):
+                count *= 3  # no step can change which rewards are zero
         points = problem.draw(count, rng, shapes, None)
         if isinstance(self.likelihood, Composite):
             drawn = [_draw_rewards(self._times, phases, rng)[0] for _ in range(count)]

@@ -27,6 +27,7 @@ from .subject import Subject
 
 __all__ = ["fit_by_svi"]
 
+_COMPOSITE_TOLERANCE = 1e-7  # its maximum often lies at the far end of a long, flat ridge
 _DRAWS = 1000
 _GUIDE_BATCH = 1024
 
@@ -78,7 +79,8 @@ def _levels(target: Target, phases: int) -> list[Parts]:
 
 def _maximise(run: _Run, target: Target, starts: Tensor, label: str) -> Estimate:
     options, size, team = run.options, run.extra.batch_size, target.parts[0].team
-    tolerance = target.parts[0].weight * (TOLERANCE if options.tol is None else options.tol)
+    default = TOLERANCE if len(target.parts) == 1 else _COMPOSITE_TOLERANCE
+    tolerance = target.parts[0].weight * (default if options.tol is None else options.tol)
     levels = _levels(target, run.subject.problem.chart.phases)
     search, interrupted = Search(target, tolerance, run.max_iter, run.reporter(label)), False
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch.distributions import Distribution, Transform
 
 from .._model.chart import Chart
 from .._model.convert import scaled
+from .._model.families import has_redundancy
 from .._model.model import State
 from .._numerics import chart as chains
 from .._numerics.law import Law, join_rates, off_diagonal
@@ -123,7 +124,13 @@ class Joint(Target):
         pieces = zip(*(part[:, 0].cpu() for part in law), strict=True)
         values["chain"] = torch.stack([self._chain_point(*each) for each in pieces]).to(inner)
         for site_name, (j, name, _) in zip(shape_names(chart), chart.model.free, strict=True):
-            values[site_name] = getattr(state.transforms[j], name)
+            transform: Any = state.transforms[j]
+            if has_redundancy(transform):  # the same law, with loc where its prior holds it
+                prior: Any = self._sites[site_name.replace(name, "loc")].prior
+                loc = prior.base_dist.loc.expand_as(transform.loc)
+                scale = transform.scale + transform.xi * (loc - transform.loc)
+                transform = transform.replace(loc=loc, scale=scale)
+            values[site_name] = getattr(transform, name)
         if state.atom is not None:
             values["atom"] = state.atom
         if state.coefficients is not None and chart.model.design is not None:

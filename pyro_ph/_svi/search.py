@@ -19,6 +19,7 @@ _ADAM_STEPS = 40
 _NOISY_ADAM_STEPS = 150
 _RATE = 0.15  # in the target's units, which follow the data
 _WINDOW = 20
+_SURVIVORS = 32
 _FINALISTS = 3
 _MAX_ENTRIES = 2**25  # of all the members' curvatures
 
@@ -61,7 +62,7 @@ class Search:
         """Search from `points`, on ever finer stand-ins for the data, and last on the data."""
         points, value, trail = self._explore(points, levels[0], batches)
         order = value.argsort(descending=True, stable=True)
-        order = order[: max(_MAX_ENTRIES // points.shape[1] ** 2, 1)]
+        order = order[: min(max(_MAX_ENTRIES // points.shape[1] ** 2, 1), _SURVIVORS)]
         points, trail = self._team.first((points[order], trail[:, order]))
         return self.refine(points, levels, trail.T.tolist())
 
