@@ -13,13 +13,17 @@ __all__ = ["Observations", "RowError", "column_names", "require_rows", "to_doubl
 
 
 class RowError(ValueError):
-    """Bad data, with the rows at fault, so that a chunk's numbers can be made global."""
+    """Bad data: the problem, the first (row, value) pairs, their count, and the cure.
 
-    def __init__(self, problem: str, rows: list[tuple[int, str]], count: int, cure: str):
-        super().__init__(problem, rows, count, cure)
-        self.offset = 0
+    Attributes:
+        offset: the number of rows before the chunk in which they were found.
+    """
+
+    offset = 0
 
     def __str__(self) -> str:
+        if len(self.args) != 4:  # Pyro rebuilds an exception from its text
+            return super().__str__()
         problem, rows, count, cure = self.args
         listed = ", ".join(f"{row + self.offset} ({value})" for row, value in rows)
         more = f" and {count - len(rows)} more" if count > len(rows) else ""
@@ -88,6 +92,8 @@ class Observations:
         self, lower: TensorLike, upper: TensorLike | None = None, *, entry: TensorLike | None = None
     ):
         self.names = column_names(lower)
+        if upper is not None and column_names(upper) not in (None, self.names):
+            self.names = None  # they name the bounds, not the variables
         self.lower = self.upper = to_double(lower, "data" if upper is None else "lower")
         if upper is not None:
             bound = to_double(upper, "upper")

@@ -105,7 +105,7 @@ class Base(TorchDistribution):
 
     def _double(self, name: str) -> Tensor:
         """A parameter in float64."""
-        return widen(self._parameters[name]).to(self._device)
+        return widen(self._parameters[name]).to(self._device).contiguous()
 
     def _cast(self, result: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """`result` in the dtype that the parameters and an argument of `dtype` ask for."""

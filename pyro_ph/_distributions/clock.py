@@ -90,7 +90,8 @@ class Clock(NamedTuple):
         """The observation at each time; the ends of the support at 0 and inf."""
         zero, infinite = time == 0, time == math.inf
         at_end = maybe(zero | infinite)
-        time = torch.where(zero | infinite, 1.0, time) if at_end else time
+        if at_end:
+            time = torch.where(zero | infinite, 1.0 if self.rate is None else self.rate, time)
         x = self.transform._call(time if self.rate is None else time / self.rate)
         if at_end:
             first, last = self.transform.bounds()[:: self.transform.sign]

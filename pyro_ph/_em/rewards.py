@@ -1,63 +1,41 @@
 """The part of the MPH* algorithm that shares each phase's time among the coordinates."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._data.dataset import Dataset
 from .._data.rows import Rows
+from .._model.mphstar import marginal_laws, marginal_log_likelihoods
 from .._numerics.law import Law
-from .._numerics.rewards import reward_law
-from .._numerics.univariate import log_observed
 
 __all__ = ["fit_rewards", "update_rewards"]
 
 _NEGLIGIBLE = 1e-12  # a smaller share becomes zero, since the marginal's rates divide by it
 
 
-def _marginal_statistics(law: Law, atom: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-    """The marginal log-likelihood (starts,) and expected reward in each phase (starts, 1, p)."""
-    zero = rows.upper == 0
-    value = torch.xlogy(rows.weight @ zero.double(), atom[:, 0])
-    value = value + (rows.weight @ (~zero).double()) * (-atom[:, 0]).log1p()
-    rows = rows.take(~zero) if zero.any() else rows
-    if not rows.size:
-        return value, torch.zeros_like(law.exit_rates)
-    with torch.enable_grad():
-        matrix = law.subintensity.detach().requires_grad_()
-        terms = log_observed(
-            law._replace(subintensity=matrix),
-            rows.lower,
-            rows.upper,
-            rows.lower == rows.upper,
-            whole_path=True,
-        )
-        total = terms @ rows.weight
-        (grad,) = torch.autograd.grad(total, matrix, torch.ones_like(total))
-    return value + total.detach(), grad.diagonal(dim1=-2, dim2=-1)
-
-
-def update_rewards(
-    law: Law, rewards: Tensor, marginals: Sequence[Dataset]
-) -> tuple[Tensor, Tensor]:
+def update_rewards(law: Law, rewards: Tensor, times: Dataset | Rows) -> tuple[Tensor, Tensor]:
     """One update of rewards (starts, 1, p, d): each phase's expected rewards, normalised.
 
     Returns:
         The new rewards, and the sum of the marginal log-likelihoods under the old ones.
     """
-    values, earned = [], []
-    for j, data in enumerate(marginals):
-        marginal, atom = reward_law(law, rewards[..., j])
-        value, reward = data.total(lambda rows: _marginal_statistics(marginal, atom, rows))  # noqa: B023
-        values.append(value)
-        earned.append(reward.clamp(min=0) * (rewards[..., j] > 0))
-    total = torch.stack(earned, -1)
-    shares = total / total.sum(-1, keepdim=True)
-    return _normalised(shares.where(shares.isfinite().all(-1, keepdim=True), rewards)), sum(
-        values[1:], values[0]
-    )
+    laws, atoms = marginal_laws(law, rewards)
+
+    def statistics(rows: Rows) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            matrix = laws.subintensity.detach().requires_grad_()
+            leaves = laws._replace(subintensity=matrix)
+            value, from_atoms = marginal_log_likelihoods(leaves, atoms, rows, whole_path=True)
+            (grad,) = torch.autograd.grad(value, matrix, torch.ones_like(value))
+        return (value.detach() + from_atoms).sum(1), grad.diagonal(dim1=-2, dim2=-1)
+
+    value, earned = statistics(times) if isinstance(times, Rows) else times.total(statistics)
+    earned = earned.permute(0, 2, 3, 1).clamp(min=0) * (rewards > 0)
+    shares = earned / earned.sum(-1, keepdim=True)
+    return _normalised(shares.where(shares.isfinite().all(-1, keepdim=True), rewards)), value
 
 
 def _normalised(rewards: Tensor) -> Tensor:
@@ -69,7 +47,7 @@ def _normalised(rewards: Tensor) -> Tensor:
 def fit_rewards(
     law: Law,
     rewards: Tensor,
-    marginals: Sequence[Dataset],
+    marginals: Rows,
     max_iter: int,
     report: Callable[[Tensor], None],
 ) -> tuple[Tensor, bool]:
@@ -85,7 +63,7 @@ def fit_rewards(
         order = order[: max(len(order) // 2, 1)] if cycle >= 4 and cycle % 2 == 0 else order
         rewards, first, limit = rewards[order], first[order], limit[order]
         report(first[:1])
-        if len(first) == 1 and float((first - rewards).abs().max()) < 1e-6:
+        if len(first) == 1 and float((first - rewards).abs().max()) < 1e-5:
             return first, True
         second, _ = update_rewards(law, first, marginals)
         roots = [x.sqrt() for x in (rewards, first, second)]

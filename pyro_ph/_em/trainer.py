@@ -68,7 +68,7 @@ class EMTrainer:
         if self._rewards is not None:
             times = mphstar.times_of(self._data, self._transforms)
             mphstar.check_rewards(self._data, times, law, self._rewards)
-            self._data, self._marginals = mphstar.sums_of(times), mphstar.marginals_of(times)
+            self._data, self._times = mphstar.sums_of(times), times
         elif len(blocks) == 2:
             checks.check_no_zeros(self._data, positive, checks.NO_ATOM)
         elif positive[0] and self._data.zero_weight[0] and not self._state.atom:
@@ -109,7 +109,7 @@ class EMTrainer:
         state, rewards = self._state, self._rewards
         statistics = expect(self._model, state, self._data)
         if rewards is not None and update != "matrix":
-            rewards, _ = update_rewards(state.law, rewards, self._marginals)
+            rewards, _ = update_rewards(state.law, rewards, self._times)
         if update in ("all", "matrix"):
             state = maximise(state, statistics)
         if self._model.free and update != "matrix":

@@ -19,7 +19,7 @@ from .options import Options
 from .problem import Problem
 from .progress import progress_bar
 
-__all__ = ["Estimate", "estimate_by_em"]
+__all__ = ["Estimate", "Maximum", "estimate_by_em"]
 
 TOLERANCE = 1e-9  # per unit of weight
 MAX_ITER = 3000
@@ -36,15 +36,21 @@ class Estimate(NamedTuple):
     interrupted: bool = False
 
 
-def estimate_by_em(
-    problem: Problem, options: Options, smaller: Sequence[tuple[Chart, Tensor]] = ()
-) -> Estimate:
+class Maximum(NamedTuple):
+    """The best point found for a model."""
+
+    log_likelihood: float
+    chart: Chart
+    point: Tensor
+
+
+def estimate_by_em(problem: Problem, options: Options, smaller: Sequence[Maximum] = ()) -> Estimate:
     """Search from several starts. The answer is at least as good as `init` and as `smaller`.
 
     Args:
         problem: the model and its data.
         options: see `fit`.
-        smaller: fits of the same family with fewer phases, as charts and points.
+        smaller: fits of the same family with fewer phases.
     """
     data, chart = problem.data, problem.chart
     tolerance = data.weight * (TOLERANCE if options.tol is None else options.tol)
@@ -93,7 +99,7 @@ def estimate_by_em(
 
 
 def _starts(
-    problem: Problem, options: Options, data: Dataset, smaller: Sequence[tuple[Chart, Tensor]]
+    problem: Problem, options: Options, data: Dataset, smaller: Sequence[Maximum]
 ) -> tuple[Tensor, Tensor | None]:
     """The points to start from, and those that the answer must not fall below."""
     chart, rng = problem.chart, np.random.default_rng(options.seed)
@@ -113,10 +119,10 @@ def _starts(
     tame = shapes.clamp(problem.guesses.amin(0) - reach, problem.guesses.amax(0) + reach)
     centres = torch.cat([shapes, tame, tame, problem.guesses[:1]])
     count = options.starts or max(min(72 // chart.phases, 24), 3)
-    known = [(simple, point), *smaller]
-    grown = [grow(small, point, chart, rng) for small, point in known + 2 * list(smaller)]
+    known = [Maximum(search.best_value, simple, point), *smaller]
+    grown = [grow(small, point, chart, rng) for _, small, point in known + 2 * list(smaller)]
     drawn = problem.draw(max(count - 1, 1), rng, centres, coefficients)
-    floor = torch.cat([grow(small, point, chart) for small, point in known])
+    floor = torch.cat([grow(small, point, chart) for _, small, point in known])
     return torch.cat([drawn, *grown[count == 1 :]]), floor
 
 

@@ -10,7 +10,7 @@ from .._model.design import Design
 from .._tensors import TensorLike
 from .beliefs import read_prior
 from .estimate import estimate_by_em
-from .mphstar import fit_mphstar
+from .mphstar import SumsProblem, fit_mphstar
 from .options import Options, VariationalOptions
 from .problem import Problem
 from .report import result_of, with_data
@@ -103,7 +103,7 @@ def fit(
     if method == "svi":
         result = fit_by_svi(dataset, request, design, options, extra, priors)
     elif request.is_mphstar:
-        result = fit_mphstar(dataset, request, design, options)
+        result, _ = fit_mphstar(SumsProblem.of(dataset, request, design), request, options)
     else:
         problem = Problem(dataset, request, design)
         result = result_of(problem, estimate_by_em(problem, options), method)

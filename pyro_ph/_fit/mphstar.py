@@ -1,6 +1,9 @@
 """Fit MPH* by the two-stage algorithm: the chain from the row sums, then the rewards."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,28 +12,33 @@ from torch import Tensor
 from .._data.dataset import Dataset
 from .._data.rows import Rows
 from .._distributions.phase_type import PhaseType
+from .._em.balance import balance
 from .._em.rewards import fit_rewards
-from .._em.search import stand_ins
+from .._em.search import Search, stand_ins
 from .._model import mphstar
 from .._model.convert import single, state_of
 from .._model.design import Design
-from .._numerics.law import off_diagonal
+from .._model.objective import evaluate
+from .._model.starts import grow
+from .._numerics.law import Law, off_diagonal
 from ..transforms import TimeChange
-from .estimate import estimate_by_em
+from .estimate import Estimate, Maximum, estimate_by_em
 from .options import Options
 from .problem import Problem
 from .report import result_of
 from .request import Request
 from .result import FitResult
-from .verdict import doubts
+from .verdict import INTERRUPTED, doubts, marginal_doubts
 
-__all__ = ["fit_mphstar", "fixed_transforms"]
+__all__ = ["SumsProblem", "draw_rewards", "fit_mphstar"]
 
 _REWARD_STARTS = 8
 _REWARD_ITERATIONS = 1000
+_LAST_STEPS = 2  # plain EM steps on the real sums, after the choice of chain
+_TOLERANCE = 1e-7
 
 
-def fixed_transforms(data: Dataset, request: Request) -> list[TimeChange]:
+def _fixed_transforms(data: Dataset, request: Request) -> list[TimeChange]:
     """Each coordinate's transform: as given, or for a name, from a one-phase marginal fit."""
     transforms = []
     for j, family in enumerate(request.families):
@@ -46,50 +54,105 @@ def fixed_transforms(data: Dataset, request: Request) -> list[TimeChange]:
     return data.team.first(transforms)
 
 
+class SumsProblem(NamedTuple):
+    """MPH* as a problem on the row sums of `times`; `rewards` are those of `init`, if any."""
+
+    problem: Problem
+    transforms: list[TimeChange]
+    times: Dataset
+    rewards: Tensor | None
+
+    @classmethod
+    def of(cls, data: Dataset, request: Request, design: Design | None) -> "SumsProblem":
+        transforms, init, rewards = _fixed_transforms(data, request), None, None
+        times = mphstar.times_of(data, transforms)
+        if request.init is not None:
+            law, rewards, _ = mphstar.pieces_of(request.init, data.sample.lower.device)
+            mphstar.check_rewards(data, times, law, rewards)
+            init = PhaseType.from_rates(law[0], off_diagonal(law[1]), law[2])
+        elif any(times.zero_weight) and request.blocks == (1,):
+            raise ValueError("data has exact zeros, which MPH* can carry only with phases >= 2")
+        plain = Request(request.blocks, ("ph",), request.structure, init)
+        return cls(Problem(mphstar.sums_of(times), plain, design), transforms, times, rewards)
+
+
 def fit_mphstar(
-    data: Dataset, request: Request, design: Design | None, options: Options
-) -> FitResult:
-    transforms = fixed_transforms(data, request)
-    times, device = mphstar.times_of(data, transforms), data.sample.lower.device
-    rng, init = np.random.default_rng(options.seed), None
-    if request.init is None:
-        rewards = _draw_rewards(times, request.blocks[0], rng)
-    else:
-        law, rewards, _ = mphstar.pieces_of(request.init, device)
-        mphstar.check_rewards(data, times, law, rewards)
-        init = PhaseType.from_rates(law[0], off_diagonal(law[1]), law[2])
-    problem = Problem(
-        mphstar.sums_of(times), Request(request.blocks, ("ph",), request.structure, init), design
-    )
-    estimate = estimate_by_em(problem, options)
+    sums: SumsProblem, request: Request, options: Options, smaller: Sequence[Maximum] = ()
+) -> tuple[FitResult, Estimate]:
+    """The result, and the estimate for the sums, which is no worse than any of `smaller`."""
+    problem, transforms, times, rewards = sums
+    rng, phases = np.random.default_rng(options.seed), request.blocks[0]
+    options = dataclasses.replace(options, tol=_TOLERANCE if options.tol is None else options.tol)
+    estimate = estimate_by_em(problem, options, smaller)
     result = result_of(problem, estimate, "em")
-    law = state_of(result.distribution, device)[1].law
     if result.coefficients is not None:
         times = times.map(lambda rows: _at_baseline(rows, result))
-
-    best, settled, interrupted = [rewards[:1]], False, estimate.interrupted
+    best = [draw_rewards(times, phases, rng) if rewards is None else rewards]
     limit = _REWARD_ITERATIONS if options.max_iter is None else options.max_iter
+    settled, interrupted = False, estimate.interrupted
     try:
-        marginals = [
-            stand_ins(each, law.exit_rates.shape[-1])[0] for each in mphstar.marginals_of(times)
-        ]
-        rewards, settled = fit_rewards(
-            law, rewards, marginals, 20 if interrupted else limit, best.append
+        columns = [stand_ins(each, 1)[0].sample for each in mphstar.marginals_of(times)]
+        if rewards is None and result.coefficients is None and result.converged and phases > 1:
+            least = max([-math.inf, *(each.log_likelihood for each in smaller)])
+            if found := _balanced(problem, estimate, best[0], columns, least, rng):
+                result, estimate, best = result_of(problem, found[0], "em"), found[0], [found[1]]
+        rows = mphstar.side_by_side(columns)
+        final, settled = fit_rewards(
+            _law(result), best[0], rows, 20 if interrupted else limit, best.append
         )
     except KeyboardInterrupt:
-        rewards, interrupted = best[-1], True
-    notes = result.warnings
+        final, interrupted = best[-1][:1], True
+    final, notes = times.team.first(final), list(result.warnings)
     if not (settled or estimate.interrupted):
-        reason = "The fit was interrupted" if interrupted else "The limit max_iter was reached"
-        notes += (f"{reason} before the rewards had converged.",)
-    return dataclasses.replace(
+        reason = INTERRUPTED if interrupted else "The limit max_iter was reached"
+        notes.append(f"{reason} before the rewards had converged.")
+    result = dataclasses.replace(
         result,
-        distribution=mphstar.mphstar_of(law, data.team.first(rewards), transforms),
+        distribution=mphstar.mphstar_of(_law(result), final, transforms),
         likelihood="row sums",
         converged=result.converged and settled,
-        warnings=notes,
+        warnings=(*notes, *marginal_doubts(times, _law(result), final)),
         families=request.family_names,
     )
+    return result, estimate
+
+
+def _law(result: FitResult) -> Law:
+    return state_of(result.distribution, result.distribution.initial_probs.device)[1].law
+
+
+def _balanced(
+    problem: Problem,
+    estimate: Estimate,
+    rewards: Tensor,
+    columns: list[Rows],
+    least: float,
+    rng: np.random.Generator,
+) -> tuple[Estimate, Tensor] | None:
+    """A chain with better marginals, and its rewards, or None.
+
+    It may give up half a unit of the sums' log-likelihood per parameter, which is what a
+    maximum gains from noise alone, but not fall below `least`.
+    """
+    chart, data = problem.chart, problem.data
+    small = stand_ins(data, 1)[0]
+    allowance = problem.n_parameters / 2 * data.weight / max(data.weight, data.count)
+    allowance = min(allowance, estimate.log_likelihood - least)
+    top = float(evaluate(chart, small, estimate.point, gradient=False)[0])
+    again = [grow(chart, estimate.point, chart, rng) for _ in range(len(rewards) // 4)]
+    points = torch.cat(
+        [*again, problem.draw(len(rewards) - len(again), rng, problem.guesses, None)]
+    )
+    rows = mphstar.side_by_side([*columns, small.sample])
+    found = data.team.first(balance(chart, points, rewards, rows, top - allowance))
+    if found is None:
+        return None
+    search = Search(chart, [data], 0.0, _LAST_STEPS)
+    search.run(found[0])
+    if search.best_value < max(least, estimate.log_likelihood - 2 * allowance):
+        return None
+    _, point, (history,) = data.team.first(search.progress())
+    return Estimate(point, search.best_value, history, converged=True), found[1]
 
 
 def _at_baseline(rows: Rows, result: FitResult) -> Rows:
@@ -100,13 +163,11 @@ def _at_baseline(rows: Rows, result: FitResult) -> Rows:
     )
 
 
-def _draw_rewards(times: Dataset, phases: int, rng: np.random.Generator) -> Tensor:
+def draw_rewards(times: Dataset, phases: int, rng: np.random.Generator) -> Tensor:
     """Starts (count, 1, p, d). A coordinate with exact zeros earns nothing in some phases."""
     typical = times.sample.typical()
     shares = (times.sample.weight @ typical.clamp(min=0)).cpu().numpy()
     zeros = np.flatnonzero(times.zero_weight)
-    if len(zeros) and phases < 2:
-        raise ValueError("data has exact zeros, which MPH* can carry only with phases >= 2")
     count = _REWARD_STARTS * (4 if len(zeros) else 1)
     rewards = rng.dirichlet(np.ones(len(shares)) * 2, (count, phases)) * shares
     for start in rewards:

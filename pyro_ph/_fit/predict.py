@@ -17,6 +17,7 @@ def with_rate(distribution: Any, rate: Tensor) -> Base:
     d, factor = distribution, rate[..., None, None]
     if isinstance(d, Univariate):
         rates = Rates(d.transition_rates, d.exit_rates)
+        rate = rate if d.rate is None else rate * d.rate
         return from_transform(d.initial_probs, rates, d._time_change, rate=rate, atom=d.atom)
     extra = [d.transforms] if hasattr(d, "transforms") else []
     if isinstance(d, MarkovBase):  # a faster clock earns less reward, and the matrix stays shared

@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 
 from .._data.dataset import Dataset
-from .._distributions.phase_type import PhaseType
 from .._model import mphstar
 from .._model.convert import state_of
 from .._model.design import Design
-from .._numerics.law import off_diagonal
 from .._svi.composite import Composite
 from .._svi.target import Likelihood, information
 from .beliefs import under_prior
 from .estimate import Estimate
-from .mphstar import _draw_rewards, fixed_transforms
+from .mphstar import SumsProblem, draw_rewards
 from .problem import Problem
 from .report import result_of
 from .request import Request
@@ -40,22 +38,13 @@ class Subject:
             self.problem = under_prior(Problem(data, request, design), priors)
             self.likelihood, self.start = Likelihood(self.problem.chart, data), self.problem.start
             return
-        transforms, init = fixed_transforms(data, request), None
-        self._times = times = mphstar.times_of(data, transforms)
-        if request.init is not None:
-            law, rewards, _ = mphstar.pieces_of(request.init, data.sample.lower.device)
-            mphstar.check_rewards(data, times, law, rewards)
-            init = PhaseType.from_rates(law[0], off_diagonal(law[1]), law[2])
-        sums, plain = (
-            mphstar.sums_of(times),
-            Request(request.blocks, ("ph",), request.structure, init),
-        )
-        self.problem, self.start = Problem(sums, plain, design), None
+        self.problem, transforms, times, rewards = SumsProblem.of(data, request, design)
+        self._times, sums, self.start = times, self.problem.data, None
         shares = times.sample.weight @ times.sample.typical().clamp(min=0)
         self.likelihood = Composite(
             self.problem.chart, sums, data, transforms, shares / shares.sum()
         )
-        if self.problem.start is not None:
+        if self.problem.start is not None and rewards is not None:
             self.start = self.likelihood.join(self.problem.start, rewards[0])
 
     def starts(self, count: int | None, seed: int) -> Tensor:
@@ -73,7 +62,7 @@ class Subject:
                 count *= 3  # no step can change which rewards are zero
         points = problem.draw(count, rng, shapes, None)
         if isinstance(self.likelihood, Composite):
-            drawn = [_draw_rewards(self._times, phases, rng)[0] for _ in range(count)]
+            drawn = [draw_rewards(self._times, phases, rng)[0] for _ in range(count)]
             rewards = torch.cat(drawn)
             if self.start is not None:
                 given = self.likelihood.split(self.start)[1]

@@ -3,12 +3,20 @@
 import math
 
 import torch
+from torch import Tensor
 
+from .._data.dataset import Dataset
+from .._model.landmarks import landmarks_of
+from .._model.mphstar import marginal_laws
+from .._numerics.law import Law
+from .._numerics.univariate import log_tail
 from .estimate import Estimate
 from .problem import Problem
 from .regression import Regression
 
-__all__ = ["FitWarning", "doubts"]
+__all__ = ["INTERRUPTED", "FitWarning", "doubts", "marginal_doubts"]
+
+INTERRUPTED = "The fit was interrupted"
 
 
 class FitWarning(UserWarning):
@@ -18,7 +26,7 @@ class FitWarning(UserWarning):
 def doubts(problem: Problem, estimate: Estimate, regression: Regression | None) -> list[str]:
     """One sentence for each reason to distrust the estimate."""
     if estimate.interrupted:
-        return ["The fit was interrupted before it converged; this is the best one so far."]
+        return [f"{INTERRUPTED} before it converged; this is the best one so far."]
     found = []
     if not estimate.converged:
         found.append(
@@ -87,4 +95,27 @@ def _phases_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
         f"boundary {text}"
         for mask, text in cases
         if (mask & used).any()
+    ]
+
+
+def marginal_doubts(times: Dataset, law: Law, rewards: Tensor) -> list[str]:
+    """Say so if an MPH* fit misses a coordinate, which the likelihood of the sums cannot show."""
+    rows = times.sample
+    grid = torch.stack(
+        [marks.quantiles for marks in landmarks_of(times, [False] * times.coordinates)]
+    )
+    laws, atoms = marginal_laws(law, rewards)
+    fitted = (1 - (1 - atoms) * log_tail(laws, grid.clamp(min=0), upper=True).exp())[0]
+    lower, upper = (bound.T.unsqueeze(1) for bound in (rows.lower, rows.upper))
+    shares, grid = rows.weight / rows.weight.sum(), grid.unsqueeze(-1)
+    surely = ((upper < grid) | (upper == 0)).double() @ shares
+    perhaps = (lower <= grid).double() @ shares
+    distance = torch.maximum(surely - fitted, fitted - perhaps).amax(1)
+    missed = (distance > 0.03 + 1.5 / times.count**0.5).nonzero()[:, 0]
+    if not len(missed):
+        return []
+    return [
+        f"The fitted marginals of columns {missed.tolist()} miss the data by up to "
+        f"{float(distance.max()):.2f} in probability; try more phases, another family, or "
+        "method='svi', which gives the marginals as much weight as their sum."
     ]

@@ -17,6 +17,7 @@ __all__ = ["Chart"]
 _MAX_LOG_REACH = 56 * math.log(2)  # of the fastest rate times the longest time
 _MAX_LOG_TIME = 300.0
 _MAX_LOG_RATE = 200.0
+_MIN_GAP = 1e-10  # between an end of the support and the data, relative; less is lost to rounding
 
 
 class Chart:
@@ -125,6 +126,13 @@ class Chart:
         within = (reach < _MAX_LOG_REACH) & (log_rates.abs() < _MAX_LOG_RATE)
         if self.model.free:
             within &= ((shapes * self.bounded).abs() < _MAX_LOG_TIME).all(-1, keepdim=True)
+        for transform, marks in zip(transforms, self.landmarks, strict=True):
+            for end in transform.bounds():
+                if isinstance(end, Tensor):  # it may move onto a row, and make a spike there
+                    gap = (marks.extremes - end).abs() - _MIN_GAP * (
+                        end.abs() + marks.extremes.abs()
+                    )
+                    within &= ~(gap < 0).any(-1, keepdim=True)
         return (within & (log_unit.abs() < _MAX_LOG_TIME)).all(-1)
 
     def sensitivity(self, shapes: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,12 +14,23 @@ from .._distributions.clock import Clock
 from .._multivariate import InhomogeneousMPHStar, MPHStar
 from .._numerics.law import Law, off_diagonal
 from .._numerics.rewards import reward_law
+from .._numerics.univariate import log_observed
 from ..transforms import Identity, TimeChange
 from ..transforms._base import as_time_change
 from .checks import check_no_zeros, starts_at_zero
 from .convert import scaled, single
 
-__all__ = ["check_rewards", "marginals_of", "mphstar_of", "pieces_of", "sums_of", "times_of"]
+__all__ = [
+    "check_rewards",
+    "marginal_laws",
+    "marginal_log_likelihoods",
+    "marginals_of",
+    "mphstar_of",
+    "pieces_of",
+    "side_by_side",
+    "sums_of",
+    "times_of",
+]
 
 
 def times_of(data: Dataset, transforms: Sequence[TimeChange]) -> Dataset:
@@ -67,16 +78,46 @@ def sums_of(times: Dataset) -> Dataset:
 
 
 def marginals_of(times: Dataset) -> list[Dataset]:
-    def coordinate(j: int) -> Dataset:
-        def column(rows: Rows) -> Rows:
-            rows = rows.coordinate(j)._replace(covariates=None)
-            return (
-                rows if rows.upper is rows.lower else rows._replace(lower=rows.lower.clamp(min=0))
-            )
+    """Each coordinate on its own."""
+    return [
+        times.map(lambda rows, j=j: rows.coordinate(j)._replace(covariates=None))  # type: ignore[misc]
+        for j in range(times.coordinates)
+    ]
 
-        return times.map(column)
 
-    return [coordinate(j) for j in range(times.coordinates)]
+def side_by_side(columns: Sequence[Rows]) -> Rows:
+    """Univariate rows as columns, each with its own weights; short ones get weightless rows."""
+    size = max(column.size for column in columns)
+    parts = [column.take(torch.arange(size).clamp(max=column.size - 1)) for column in columns]
+    lower, upper, weight = (torch.stack([part[k] for part in parts], 1) for k in range(3))
+    for j, column in enumerate(columns):
+        weight[column.size :, j] = 0
+    return Rows(lower, lower if torch.equal(lower, upper) else upper, weight)
+
+
+def marginal_laws(law: Law, rewards: Tensor) -> tuple[Law, Tensor]:
+    """For a law (starts, 1) and rewards (starts, 1, p, d), the laws and atoms (starts, d, 1)."""
+    return reward_law(Law._make(part.unsqueeze(1) for part in law), rewards.permute(0, 3, 1, 2))
+
+
+def marginal_log_likelihoods(
+    laws: Law, atoms: Tensor, rows: Rows, whole_path: bool = False
+) -> tuple[Tensor, Tensor]:
+    """(starts, d) each: the part that the positive times give, and the part that the atoms do."""
+    lower, upper, weight = (
+        rows.lower.T.clamp(min=0),
+        rows.upper.T,
+        rows.weight.reshape(rows.size, -1).T,
+    )
+    zero = upper == 0
+    if zero.any():
+        stand_in = upper.masked_fill(upper == math.inf, 0.0).amax(1, keepdim=True).clamp(min=1e-9)
+        lower, upper = lower.where(~zero, stand_in), upper.where(~zero, stand_in)
+    terms = log_observed(laws, lower, upper, lower == upper, whole_path=whole_path)
+    zeros, others = (weight * zero).sum(1), weight * ~zero
+    atoms = atoms[..., 0]
+    from_atoms = zeros * atoms.where(zeros > 0, 1.0).log() + others.sum(1) * (-atoms).log1p()
+    return (terms * others).sum(-1), from_atoms
 
 
 def check_rewards(data: Dataset, times: Dataset, law: Law, rewards: Tensor) -> None:

@@ -15,7 +15,7 @@ from .._distributions.univariate import Univariate
 from .._numerics.law import Law, off_diagonal
 from .._numerics.layout import broadcast_shape
 from .._tensors import common_dtype
-from ..constraints import _Image
+from ..constraints import _Columns, _Image
 from ..transforms import Identity, TimeChange
 from ..transforms._base import as_time_change
 
@@ -58,7 +58,7 @@ class Coordinates(Base):
             parts.append(constraints.nonnegative if half_line else _Image(change))
         if all(part is constraints.nonnegative for part in parts):
             return constraints.independent(constraints.nonnegative, 1)
-        return constraints.independent(constraints.stack(parts, -1), 1)
+        return constraints.independent(_Columns(parts), 1)
 
     def _check_support(self, x: Tensor) -> None:
         shape = broadcast_shape([x.shape, self.batch_shape + self.event_shape])

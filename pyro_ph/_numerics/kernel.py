@@ -31,7 +31,7 @@ def log_chain(start: Tensor, *stages: Stage, column: Tensor | None = None) -> Te
     Everything is float64 and broadcasts; rows that share their matrices share the work.
     The result is differentiable to any order in `start` and in each stage's matrix, time and
     link, zeros included. It is ``-inf`` where the product is zero, a time is infinite or a
-    parameter is not finite, and NaN where a time is NaN.
+    parameter is NaN or beyond 1e306, and NaN where a time is NaN.
 
     Args:
         start: (..., p), non-negative.
@@ -93,12 +93,17 @@ def _flat_log_chain(start: Tensor, stages: list[Stage], column: Tensor | None) -
     # Some rows are out of the plain route's reach, or have no finite answer.
     sound = start.isfinite().all(1)
     for subintensity, _, _, link in stages:
-        sound = sound & (subintensity.sum((1, 2)) + link.sum((1, 2))).isfinite().unsqueeze(1)
+        sound = sound & (subintensity.abs().sum((1, 2)) + link.sum((1, 2)) < 1e306).unsqueeze(1)
     total = sum((stage.time for stage in stages[1:]), stages[0].time).detach()
     sound = sound & total.isfinite()
     near = sound & (_reach(stages) < _MAX_REACH)
     start = start.nan_to_num(0.0, 0.0, 0.0)
-    stages = [Stage._make(x.nan_to_num(0.0, 0.0, 0.0) for x in stage) for stage in stages]
+    stages = [
+        Stage._make(x.where(x.abs() < 1e306, 0.0) for x in stage)._replace(
+            time=stage.time.nan_to_num(0.0, 0.0)
+        )
+        for stage in stages
+    ]
     plain = _plain(start, [s._replace(time=s.time * near) for s in stages], column)
     value = torch.where(near, plain, -math.inf)
     value = _rescue(value, near & (value == -math.inf), start, stages, column)

@@ -55,7 +55,7 @@ def join_rates(transition_rates: Tensor, exit_rates: Tensor) -> tuple[Tensor, Te
 class _Split(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, computed: bool) -> tuple[Tensor, Tensor]:
-        subintensity = matrix.to(torch.float64, copy=True)
+        subintensity = matrix.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
         sums = subintensity.sum(-1)
         diagonal = subintensity.diagonal(dim1=-2, dim2=-1)
         exit_rates = sums.neg().masked_fill_(sums > 2 * torch.finfo(matrix.dtype).eps * diagonal, 0)

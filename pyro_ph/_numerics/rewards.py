@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from .autodiff import maybe
 from .green import green
 from .law import Law, off_diagonal
+from .layout import broadcast_shape
 
 __all__ = ["on_reward_clock", "reward_law"]
 
@@ -47,6 +49,10 @@ def reward_law(law: Law, reward: Tensor) -> tuple[Law, Tensor]:
     All p states stay in place: one without reward cannot be reached, and exits at once. The
     pattern of zeros in `reward`, (..., p), may differ across the batch.
     """
+    if not maybe(~(reward > 0)):
+        matrix, exit_rates = law.subintensity / reward.unsqueeze(-1), law.exit_rates / reward
+        atom = reward.new_zeros(broadcast_shape([law.batch_shape, reward.shape[:-1]]))
+        return Law(law.initial_probs, matrix, exit_rates), atom
     landing, subintensity, exit_rates = on_reward_clock(law, reward)
     start = (law.initial_probs.unsqueeze(-1) * landing).sum(-2)
     start, atom = start[..., :-1], start[..., -1]

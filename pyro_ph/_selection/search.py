@@ -5,27 +5,22 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from .._data.dataset import Dataset
-from .._fit.estimate import estimate_by_em
-from .._fit.mphstar import fit_mphstar
+from .._fit.estimate import Maximum, estimate_by_em
+from .._fit.mphstar import SumsProblem, fit_mphstar
 from .._fit.options import Options
 from .._fit.problem import Problem
 from .._fit.progress import progress_bar
 from .._fit.report import result_of, with_data
 from .._fit.request import Family, Request
 from .._fit.result import FitResult
-from .._fit.verdict import FitWarning
-from .._model.chart import Chart
+from .._fit.verdict import INTERRUPTED, FitWarning
 from .._model.design import Design
 from .._tensors import TensorLike
 from .candidates import read_candidates
 from .selection import CRITERIA, Candidate, Selection
 
 __all__ = ["select", "unless_interrupted"]
-
-_Maximum = tuple[float, Chart, Tensor]
 
 
 def select(
@@ -49,7 +44,7 @@ def select(
 
     Here k counts the identifiable parameters: ``2 p - 1`` for a general matrix of p phases.
     Each size also starts from the best smaller one, so the likelihood never falls as phases
-    are added; only MPH* sizes are fitted apart. A candidate that fails is listed with its
+    are added. A candidate that fails is listed with its
     reason, and Ctrl-C returns the fits that are done. Other arguments are as for `fit`.
 
     Args:
@@ -77,7 +72,7 @@ def select(
 
     fits: dict[Candidate, FitResult] = {}
     errors: dict[Candidate, Exception] = {}
-    maxima: dict[str, list[_Maximum]] = {family: [] for family, _ in requests}
+    maxima: dict[str, list[Maximum]] = {family: [] for family, _ in requests}
     bar = progress_bar(progress, "select", len(requests))
     try:
         for (family, size), request in requests.items():
@@ -119,27 +114,28 @@ def select(
 
 
 def _fit(
-    data: Dataset, request: Request, design: Design | None, options: Options, maxima: list[_Maximum]
+    data: Dataset, request: Request, design: Design | None, options: Options, maxima: list[Maximum]
 ) -> FitResult:
     """One candidate. It starts from the best of the family's `maxima` within it, and joins them."""
+    within = [
+        each
+        for each in maxima
+        if all(a <= b for a, b in zip(each.chart.model.blocks, request.blocks, strict=True))
+    ]
+    best = sorted(within, key=lambda each: each.log_likelihood)[-1:]
     if request.is_mphstar:
-        result = fit_mphstar(data, request, design, options)
+        sums = SumsProblem.of(data, request, design)
+        problem, (result, estimate) = sums.problem, fit_mphstar(sums, request, options, best)
     else:
-        within = [
-            each
-            for each in maxima
-            if all(a <= b for a, b in zip(each[1].model.blocks, request.blocks, strict=True))
-        ]
-        best = sorted(within, key=lambda each: each[0])[-1:]
         problem = Problem(data, request, design)
-        estimate = estimate_by_em(problem, options, [(chart, point) for _, chart, point in best])
-        maxima.append((estimate.log_likelihood, problem.chart, estimate.point))
+        estimate = estimate_by_em(problem, options, best)
         result = result_of(problem, estimate, "em")
+    maxima.append(Maximum(estimate.log_likelihood, problem.chart, estimate.point))
     return unless_interrupted(result)
 
 
 def unless_interrupted(result: FitResult) -> FitResult:
     """Raise again the Ctrl-C that an estimator caught, so that a series of fits ends too."""
-    if any("was interrupted" in text for text in result.warnings):
+    if any(text.startswith(INTERRUPTED) for text in result.warnings):
         raise KeyboardInterrupt
     return result

@@ -10,7 +10,7 @@ from .._data.dataset import Dataset
 from .._data.rows import Rows
 from .._distributions.base import Base
 from .._fit.estimate import estimate_by_em
-from .._fit.mphstar import fit_mphstar
+from .._fit.mphstar import SumsProblem, fit_mphstar
 from .._fit.options import Options
 from .._fit.predict import with_rate
 from .._fit.problem import Problem
@@ -64,7 +64,7 @@ def refit(result: FitResult, rows: Rows, options: Options) -> FitResult:
     init = result.distribution if design is None else _at(result, design.origin)
     request = read_request(data, 3, "ph", "general", init)
     if request.is_mphstar:
-        new = fit_mphstar(data, request, design, options)
+        new = fit_mphstar(SumsProblem.of(data, request, design), request, options)[0]
     else:
         problem = Problem(data, request, design)
         if design is not None:

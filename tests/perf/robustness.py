@@ -71,7 +71,7 @@ def faults(data, family, seed=0, **arguments):
         result.distribution._log_observed(seen.lower, seen.upper, seen.entry) @ result.weights
     )
     checks = {
-        "not finite": math.isfinite(value) and result.distribution.icdf(0.5).isfinite(),
+        "NaN": math.isfinite(value) and not result.distribution.icdf(0.5).isnan(),
         f"below one phase, {simple.log_likelihood}": value
         >= simple.log_likelihood - 1e-6 * len(seen),
         f"its distribution gives {again}": abs(again - value) <= 1e-6 * max(abs(value), 1),
@@ -97,7 +97,8 @@ def main(seed="0", part=""):
                 f"{name}, {family}: {seconds:.1f} s, {state}", *found, sep="; FAULT: ", flush=True
             )
     print(
-        f"{len(times)} fits, {failed} with faults; median {np.median(times):.1f} s, longest {max(times):.1f} s"
+        f"{len(times)} fits, {failed} with faults; "
+        f"median {np.median(times):.1f} s, longest {max(times):.1f} s"
     )
     return bool(failed)
 

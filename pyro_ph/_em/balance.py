@@ -1,0 +1,83 @@
+"""Among the chains that fit the row sums about equally well, find one that suits the marginals.
+
+The sums leave most of a chain undetermined, and the last unit of their likelihood is often
+bought with a phase that no rewards can put to use.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from .._data.rows import Rows
+from .._model.chart import Chart
+from .._model.mphstar import marginal_laws, marginal_log_likelihoods
+from .ascent import Ascent
+
+__all__ = ["balance"]
+
+_FLOOR = 1e-6  # a marginal's rates divide by the rewards, so those that are not zero stay off it
+_RACE: tuple[tuple[int, int], ...] = ((25, 4), (25, 2), (30, 1))  # steps, then starts left
+_STEPS = 80
+_EMPHASES = (1.0, 10.0, 100.0)
+
+
+def balance(
+    chart: Chart, points: Tensor, rewards: Tensor, columns: Rows, least: float
+) -> tuple[Tensor, Tensor] | None:
+    """Maximise the marginals' likelihood plus that of the sums, stressed as much as needed.
+
+    Args:
+        chart: that of the chain, as the law of the sums.
+        points: chains to start from.
+        rewards: (starts, 1, p, d), one for each. Their zeros stay zero.
+        columns: the d coordinates and then the sums, side by side.
+        least: the log-likelihood that the sums must keep.
+
+    Returns:
+        A point and its rewards, or None if the sums cannot keep that much.
+    """
+    shares = (columns.weight * columns.typical().clamp(min=0)).sum(0)[:-1]
+    sizes, weight = [points.shape[1], rewards[0].numel()], float(columns.weight[:, -1].sum())
+
+    def split(point: Tensor) -> tuple[Tensor, Tensor]:
+        chain, roots = point.split(sizes, -1)
+        squares = roots.view(-1, *rewards.shape[1:]).square()
+        scaled = (squares + _FLOOR * (squares > 0) * squares.sum(-1, keepdim=True)) * shares
+        return chain, scaled / scaled.sum(-1, keepdim=True)
+
+    def terms(point: Tensor) -> Tensor:
+        chain, own = split(point)
+        laws = marginal_laws(chart.decode(chain).law, torch.constant_pad_nd(own, (0, 1), 1.0))
+        return torch.add(*marginal_log_likelihoods(*laws, columns))
+
+    def objective(emphasis: float, point: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = point.detach().requires_grad_()
+            parts = terms(leaf)
+            value = parts[:, :-1].sum(1) + emphasis * parts[:, -1]
+            (grad,) = torch.autograd.grad(value, leaf, torch.ones_like(value))
+        sound = (value + grad.sum(1)).isfinite()
+        return value.detach().where(sound, -math.inf), grad.where(sound.unsqueeze(1), 0.0)
+
+    roots = rewards / shares
+    roots = (roots / roots.sum(-1, keepdim=True)).sqrt().flatten(1)
+    point = torch.cat([points, roots], 1)
+    units = torch.cat([chart.units(points), torch.full_like(roots, 0.5)], 1)
+    ascent, race = None, _RACE
+    for emphasis in _EMPHASES:
+        function, tolerance = functools.partial(objective, emphasis), 3e-7 * weight
+        if ascent is None:
+            ascent = Ascent(function, point, units, units**2 / weight, tolerance)
+        else:
+            ascent.switch(function, tolerance, patience=3)
+        for steps, left in (*race, (_STEPS, 1)):
+            for _ in range(steps):
+                if not ascent.finished.all():
+                    ascent.step()
+            ascent.keep(ascent.value.argsort(descending=True, stable=True)[:left])
+        race = ()
+        if ascent.value.isfinite() and terms(ascent.point)[0, -1] >= least:
+            return split(ascent.point)
+    return None
