@@ -64,6 +64,11 @@ class QuasiNewton(torch.optim.Optimizer):
         self._length = longest.where(kept, longest.minimum(self._length * parabola))
         self._trial.copy_(self.best + self._length.unsqueeze(-1) * direction)
 
+    @property
+    def stalled(self) -> Tensor:
+        """Whether a fall is promised that not even the shortest step can find."""
+        return (self._length < 1e-8) & (self.promise > 1e-5)
+
     def _direction(self) -> Tensor:
         return -(self._inverse @ self._gradient.unsqueeze(-1)).squeeze(-1)
 

@@ -157,7 +157,7 @@ class Search:
             settled &= loss.isfinite()
             self._active &= ~settled & loss.isfinite()
             point = (self._origin + self._units * optimizer.best)[best].unsqueeze(0)
-            blocked = bool(since_blocked[best] < 8)
+            blocked = bool(since_blocked[best] < 8 or (settled[best] and optimizer.stalled[best]))
             self.peak = Peak(point, histories[best][:], bool(settled[best]), blocked)
             self._report(-float(loss[best]) * self._target.weight)
             self._active = self._team.first(self._active)

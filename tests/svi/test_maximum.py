@@ -117,6 +117,13 @@ def test_mini_batches_of_sorted_chunks(monkeypatch):
         assert_close(np.mean([float(r.weight @ r.lower) for r in rows]), total, 0.04)
 
 
+def test_an_unbounded_likelihood_is_not_called_converged():
+    rng = np.random.default_rng(0)
+    tied = rng.lognormal(size=400) * (rng.uniform(size=400) < 0.03)
+    with pytest.warns(ph.FitWarning):
+        assert not svi(tied, 2, family="gev", starts=4).converged
+
+
 def composite(d, seen):
     """From the marginals' own methods, and the law of the sum of the times."""
     total = sum(
