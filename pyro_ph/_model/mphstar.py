@@ -89,7 +89,9 @@ def side_by_side(columns: Sequence[Rows]) -> Rows:
     """Univariate rows as columns, each with its own weights; short ones get weightless rows."""
     size = max(column.size for column in columns)
     parts = [column.take(torch.arange(size).clamp(max=column.size - 1)) for column in columns]
-    lower, upper, weight = (torch.stack([part[k] for part in parts], 1) for k in range(3))
+    lower, upper, weight = (
+        torch.stack(x, 1) for x in zip(*(part[:3] for part in parts), strict=True)
+    )
     for j, column in enumerate(columns):
         weight[column.size :, j] = 0
     return Rows(lower, lower if torch.equal(lower, upper) else upper, weight)

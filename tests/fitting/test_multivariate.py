@@ -12,7 +12,9 @@ import pyro_ph as ph
 from ..helpers import assert_close, double
 from .data import PAIRS
 
-BLOCKS = [double(x) for x in ([0.15, 0.85], [[-2, 0], [9, -11]], [[2, 0], [0, 2]], [[-1, 0.5], [0, -5]])]
+BLOCKS = [
+    double(x) for x in ([0.15, 0.85], [[-2, 0], [9, -11]], [[2, 0], [0, 2]], [[-1, 0.5], [0, -5]])
+]
 TRUTH = ph.BivariatePhaseType(*BLOCKS)
 
 
@@ -31,7 +33,9 @@ def test_mphstar_recovers_the_papers_simulation():
 
 def test_mphstar_through_fixed_transforms_with_censoring_and_zeros():
     transforms = [ph.transforms.Pareto(1.0), ph.transforms.Weibull(2.0)]
-    truth = ph.InhomogeneousMPHStar([1, 0], double([[-4, 3], [0, -2]]), [[1, 0], [0.2, 0.8]], transforms)
+    truth = ph.InhomogeneousMPHStar(
+        [1, 0], double([[-4, 3], [0, -2]]), [[1, 0], [0.2, 0.8]], transforms
+    )
     x = truth.sample((3000,))
     seen = ph.Observations.from_events(x.clamp(max=2.5), x < 2.5)
     d = ph.fit(seen, 2, family=transforms).distribution
@@ -49,7 +53,7 @@ def test_mphstar_says_when_it_misses_the_marginals():
 def test_more_phases_never_lower_the_likelihood_of_the_sums():
     with pytest.warns(ph.FitWarning):
         fits = ph.select(np.random.gamma(2, size=(200, 2)), range(1, 5), starts=1, max_iter=2).fits
-    assert (np.diff([result.log_likelihood for result in fits.values()]) >= -1e-9).all()
+    assert (np.diff([fits[key].log_likelihood for key in sorted(fits)]) >= -1e-9).all()
 
 
 def test_block_form_with_censoring_in_both_columns_and_weights():
