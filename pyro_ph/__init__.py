@@ -18,17 +18,21 @@ from ._fit.posterior import Posterior
 from ._fit.result import FitResult
 from ._fit.target import fit_distribution
 from ._fit.verdict import FitWarning
-from ._multivariate import *  # noqa: F403
-from ._pyro import *  # noqa: F403
-from ._saving import *  # noqa: F403
-from ._selection import *  # noqa: F403
+from ._multivariate import BivariateIPH, BivariatePhaseType, InhomogeneousMPHStar, MPHStar
+from ._pyro import TimeReparam, init_to_fit, observe
+from ._saving import load, register_transform, save
+from ._selection import Selection, select
 from ._version import __version__
 
 __all__ = [
+    "BivariateIPH",
+    "BivariatePhaseType",
     "EMTrainer",
     "FitResult",
     "FitWarning",
+    "InhomogeneousMPHStar",
     "InhomogeneousPhaseType",
+    "MPHStar",
     "MatrixGEV",
     "MatrixGompertz",
     "MatrixLogLogistic",
@@ -38,6 +42,8 @@ __all__ = [
     "Observations",
     "PhaseType",
     "Posterior",
+    "Selection",
+    "TimeReparam",
     "__version__",
     "build",
     "constraints",
@@ -45,9 +51,15 @@ __all__ = [
     "diagnostics",
     "fit",
     "fit_distribution",
+    "init_to_fit",
+    "load",
     "nn",
+    "observe",
     "plot",
     "priors",
+    "register_transform",
     "risk",
+    "save",
+    "select",
     "transforms",
 ]

@@ -1,4 +1,4 @@
-"""Pictures of distributions and fits. They need matplotlib: ``pip install 'pyro-ph[plot]'``."""
+"""Pictures of distributions and fits. They need matplotlib, which is in the extra `plot`."""
 
 from ._chain import phase_diagram
 from ._joint import contours

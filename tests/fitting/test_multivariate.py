@@ -58,7 +58,7 @@ def test_more_phases_never_lower_the_likelihood_of_the_sums():
 
 def test_block_form_with_censoring_in_both_columns_and_weights():
     limits, weights = double([4, 7]), torch.arange(298) % 3
-    seen = ph.Observations.from_events(PAIRS.minimum(limits), PAIRS < limits)
+    seen = ph.Observations.from_events(PAIRS.minimum(limits), limits > PAIRS)
     result = ph.fit(seen, (1, 1), family=["pareto", "weibull"], weights=weights)
     parts = [
         ph.fit(seen[:, j], 1, family=family, weights=weights).log_likelihood
