@@ -10,6 +10,8 @@ from .rows import Rows
 
 __all__ = ["Sample"]
 
+_TAIL_ROWS = 32  # kept for certain, because a heavy tail rests on them
+
 
 class Sample(NamedTuple):
     """A priority sample (Duffield, Lund and Thorup, 2007), with a row's hash as its luck.
@@ -34,7 +36,7 @@ class Sample(NamedTuple):
         luck = (rows.hashes() >> np.uint64(11)).astype(np.float64) + 1
         priority = rows.weight * 2.0**53 / torch.from_numpy(luck).to(rows.weight)
         priority[_extremes(rows)] = math.inf
-        cut = float(priority.kthvalue(rows.size - size).values)
+        cut = float(np.partition(priority.cpu().numpy(), -size - 1)[-size - 1])
         return Sample(rows.take(priority > cut), max(self.threshold, cut))
 
     def rows(self) -> Rows:
@@ -46,9 +48,9 @@ class Sample(NamedTuple):
 
 
 def _extremes(rows: Rows) -> torch.Tensor:
-    """The rows with the least, the least non-zero and the greatest value of each coordinate."""
+    """The rows with the least, the least non-zero and the few greatest values of each column."""
     values = rows.typical().reshape(rows.size, -1)
     finite = values.masked_fill(values == -math.inf, math.inf)
-    return torch.cat(
-        [finite.argmin(0), finite.masked_fill(values == 0, math.inf).argmin(0), values.argmax(0)]
-    )
+    least = [finite.argmin(0), finite.masked_fill(values == 0, math.inf).argmin(0)]
+    count = min(max(_TAIL_ROWS // values.shape[1], 1), rows.size)
+    return torch.cat([*least, values.topk(count, 0).indices.flatten()])

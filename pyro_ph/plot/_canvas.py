@@ -23,7 +23,7 @@ def pyplot() -> Any:
         import matplotlib.pyplot
     except ImportError as error:
         raise ImportError(
-            "pictures need matplotlib, which is in the extra 'plot': pip install matplotlib"
+            "pictures need matplotlib, which is in the extra 'plot': pip install 'pyro-ph[plot]'"
         ) from error
     return matplotlib.pyplot
 
