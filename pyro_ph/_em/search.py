@@ -25,13 +25,13 @@ def stand_ins(data: Dataset, phases: int) -> list[Dataset]:
     """Small data sets with nearly the same likelihood, ever finer, and last the real one."""
     whole = data.whole
     distinct = math.inf if whole is None else whole.size
-    levels = []
-    for bins, sample_size in ((36 + 8 * phases, 400), (400 + 10 * phases, 3000)):
+    levels = [data if whole is None else Dataset.of(whole)]
+    for bins, sample_size in ((400 + 10 * phases, 3000), (36 + 8 * phases, 400)):
         if distinct > 2 * min(bins, sample_size):
-            rows = data.reduced(bins, sample_size)
+            rows = levels[0].reduced(bins, sample_size)
             if 2 * rows.size < distinct:
-                levels.append(Dataset.of(rows))
-    return [*levels, data if whole is None else Dataset.of(whole)]
+                levels, distinct = [Dataset.of(rows), *levels], rows.size
+    return levels
 
 
 class Progress(NamedTuple):
