@@ -24,7 +24,7 @@ Chunks = Callable[[Callable[[Rows], None] | None], Iterator[Rows]]
 class _Census(NamedTuple):
     size: int
     weight: float
-    tallies: Tensor  # weights of the zero, right-censored and censored values, per coordinate
+    tallies: Tensor  # weights of the kinds of value in `_census`, per coordinate
     sample: Sample
 
     def merge(self, other: "_Census") -> "_Census":
@@ -41,7 +41,9 @@ class _Census(NamedTuple):
 
 def _census(rows: Rows, count: int) -> _Census:
     lower, upper = (x.reshape(rows.size, -1) for x in (rows.lower, rows.upper))
-    kinds = upper == 0, upper == math.inf, lower < upper
+    vague = (lower < 0) & (upper > 0)
+    vague |= False if rows.entry is None else rows.entry.reshape_as(lower) > 0
+    kinds = upper == 0, upper == math.inf, lower < upper, vague
     tallies = torch.stack([rows.weight @ kind.double() for kind in kinds])
     return _Census(count, float(rows.weight.sum()), tallies, Sample(rows).thin(_SAMPLE_ROWS))
 
@@ -52,8 +54,10 @@ class Dataset:
     Attributes:
         count: the number of rows of positive weight, on all ranks.
         weight: their total weight.
-        zero_weight, right_weight, censored_weight: per coordinate, the weight of the values
-            that are zero, right-censored, and censored in any way.
+        zero_weight, right_weight: per coordinate, the weight of the values that are zero, and
+            of those that are right-censored.
+        exact: whether no value is censored.
+        zeros_counted: whether no zero can hide in an interval or below an entry.
         sample: a few thousand weighted rows, or all the distinct ones if there are no more.
         given: the rows in the user's order, if they fit one chunk in this process.
     """
@@ -68,8 +72,8 @@ class Dataset:
             raise ValueError("data has no rows, or none with a positive weight; pass some")
         census = functools.reduce(_Census.merge, found)
         self.count, self.weight, self._sample = census.size, census.weight, census.sample
-        self.zero_weight, self.right_weight, self.censored_weight = census.tallies.tolist()
-        self.exact = not any(self.censored_weight)
+        self.zero_weight, self.right_weight, censored, vague = census.tallies.tolist()
+        self.exact, self.zeros_counted = not any(censored), not any(vague)
         self.sample = self._sample.rows()
         self.coordinates = math.prod(self.sample.lower.shape[1:])
 

@@ -15,6 +15,7 @@ __all__ = ["CHUNK_ROWS", "Source", "covariate_matrix", "covariate_names", "descr
 
 CHUNK_ROWS = 2**18
 MAX_COORDINATES = 32
+_MAX_LISTED_COORDINATES = 4
 
 _Piece = tuple[Any, Any, Any]  # data, weights, covariates
 
@@ -34,7 +35,8 @@ class Source:
         self.names: tuple[str, ...] | None = None
         self.covariate_names: tuple[str, ...] | None = None
         self._pieces: Callable[[], Iterable[_Piece]]
-        if not _is_chunked(data):
+        self._lent = _is_chunked(data)  # a source may reuse its buffers
+        if not self._lent:
             piece = _piece(data, weights, covariates)
             self._pieces = lambda: [piece]
             return
@@ -71,8 +73,9 @@ class Source:
                 if describe(rows) != layout:
                     raise ValueError(f"the chunks disagree: {layout}, then {describe(rows)}")
                 offset += rows.size
-                if weights is not None and not rows.weight.all():
-                    rows = rows.take(rows.weight > 0)
+                borrowed = self._lent or any(x is not None and x.is_inference() for x in rows)
+                if borrowed or (weights is not None and not rows.weight.all()):
+                    rows = rows.take(rows.weight > 0)  # a copy
                 if pending and sum(part.size for part in pending) + rows.size > CHUNK_ROWS:
                     yield Rows.join(pending)
                     pending = []
@@ -96,7 +99,15 @@ def _is_chunked(data: Any) -> bool:
         if any(isinstance(item, Observations | Mapping) for item in data[:1]):
             return True
         shapes = {tuple(item.shape) for item in data} if data and all(map(_is_array, data)) else ()
-        return len(shapes) > 1 or any(len(s) > 1 or math.prod(s) > MAX_COORDINATES for s in shapes)
+        width = max(map(math.prod, shapes), default=0)
+        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes) or width > MAX_COORDINATES:
+            return True
+        if width > min(len(data), _MAX_LISTED_COORDINATES):
+            raise ValueError(
+                f"data is a list of {len(data)} arrays of length {width}, which could be rows or "
+                "chunks; stack them into one array for rows, or concatenate them for chunks"
+            )
+        return False
     if isinstance(data, Mapping):
         raise TypeError(
             f"data is a dict; pass one of its columns, {list(data)[:8]}, or a DataFrame"
@@ -107,6 +118,13 @@ def _is_chunked(data: Any) -> bool:
 
 
 def _unpack(chunk: Any) -> _Piece:
+    if isinstance(chunk, list | tuple) and chunk and all(getattr(x, "ndim", 0) for x in chunk):
+        if len(chunk) > 1:
+            raise ValueError(
+                f"a chunk is a list of {len(chunk)} arrays; make it one array, or a dict with the "
+                "keys 'data', 'weights' and 'covariates'"
+            )
+        chunk = chunk[0]  # as a DataLoader gives it
     if not isinstance(chunk, Mapping):
         return _piece(chunk, None, None)
     if "data" not in chunk or chunk.keys() - {"data", "weights", "covariates"}:

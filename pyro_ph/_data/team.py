@@ -1,5 +1,7 @@
 """The processes that share one fit."""
 
+import inspect
+import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -44,3 +46,37 @@ class Team:
     def first(self, value: T) -> T:
         """Rank 0's `value`, so that all ranks take the same decision."""
         return self.each(lambda: value if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    def require_same(self, **arguments: Any) -> None:
+        """Refuse arguments that differ between the ranks. Equal ones then fail alike on all.
+
+        Sums of what the ranks computed at different parameters would be silently wrong.
+        """
+        if self.size == 1:
+            return
+        found = self.each(lambda: {name: _content(value) for name, value in arguments.items()})
+        if differing := [
+            name for name in found[0] if any(f[name] != found[0][name] for f in found)
+        ]:
+            raise ValueError(
+                f"{' and '.join(differing)} must be the same on every rank, since they share one "
+                "fit; only data, weights and covariates are each rank's own"
+            )
+
+
+def _content(value: Any, depth: int = 5) -> Any:
+    """Plain values that tell two arguments apart: numbers, and what objects hold."""
+    value = getattr(value, "distribution", value)
+    if isinstance(value, torch.Tensor):
+        return repr(value.tolist())
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, str | numbers.Number) or value is None:
+        return str(value)
+    if not depth or inspect.isroutine(value) or inspect.isclass(value):
+        return None
+    if isinstance(value, list | tuple):
+        return [_content(item, depth - 1) for item in value]
+    items = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+    held = {key: _content(item, depth - 1) for key, item in items.items() if key != "_inv"}
+    return type(value).__name__, held

@@ -88,14 +88,16 @@ class Clock(NamedTuple):
 
     def value(self, time: Tensor) -> Tensor:
         """The observation at each time; the ends of the support at 0 and inf."""
-        zero, infinite = time == 0, time == math.inf
-        at_end = maybe(zero | infinite)
+        zero, infinite, missing = time == 0, time == math.inf, time.isnan()
+        at_end = maybe(unusable := zero | infinite | missing)
         if at_end:
-            time = torch.where(zero | infinite, 1.0 if self.rate is None else self.rate, time)
+            time = torch.where(unusable, 1.0 if self.rate is None else self.rate, time)
         x = self.transform._call(time if self.rate is None else time / self.rate)
         if at_end:
             first, last = self.transform.bounds()[:: self.transform.sign]
-            x = torch.where(zero, first, torch.where(infinite, last, x))
+            x = torch.where(zero, first, torch.where(infinite, last, x)).masked_fill(
+                missing, math.nan
+            )
         return x
 
 

@@ -1,7 +1,5 @@
 """The named inhomogeneous families."""
 
-from typing import Any
-
 from .. import transforms
 from .._tensors import TensorLike
 from .inhomogeneous import InhomogeneousPhaseType
@@ -16,21 +14,10 @@ __all__ = [
 ]
 
 
-class _TransformParameter:
-    """A parameter of the transform, readable on the distribution."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, instance: InhomogeneousPhaseType | None, owner: type) -> Any:
-        return self if instance is None else instance._cast(getattr(instance.transform, self._name))
-
-
 class _BetaFamily(InhomogeneousPhaseType):
     """A family whose transform has the one parameter `beta`."""
 
     arg_constraints = InhomogeneousPhaseType.arg_constraints | transforms.Pareto.arg_constraints
-    beta = _TransformParameter()
     _family: type[transforms.TimeChange]
 
     def __init__(
@@ -120,8 +107,6 @@ class MatrixLogLogistic(InhomogeneousPhaseType):
     arg_constraints = (
         InhomogeneousPhaseType.arg_constraints | transforms.LogLogistic.arg_constraints
     )
-    scale = _TransformParameter()
-    beta = _TransformParameter()
 
     def __init__(
         self,
@@ -157,9 +142,6 @@ class MatrixGEV(InhomogeneousPhaseType):
     """
 
     arg_constraints = InhomogeneousPhaseType.arg_constraints | transforms.GEV.arg_constraints
-    loc = _TransformParameter()
-    scale = _TransformParameter()
-    xi = _TransformParameter()
 
     def __init__(
         self,

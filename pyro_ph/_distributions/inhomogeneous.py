@@ -1,5 +1,7 @@
 """The inhomogeneous phase-type distribution, for any transform."""
 
+from typing import Any
+
 from torch.distributions import Transform
 
 from .._tensors import TensorLike
@@ -41,6 +43,13 @@ class InhomogeneousPhaseType(Univariate):
         self.transform = transform
         time_change = as_time_change(transform)
         super().__init__(initial_probs, subintensity, time_change, rate, atom, validate_args)
+
+    def __getattr__(self, name: str) -> Any:
+        """The transform's parameters are readable on the distribution."""
+        transform = self.__dict__.get("_time_change")
+        if transform is None or name not in transform.arg_constraints:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return self._cast(getattr(transform, name))
 
     def __repr__(self) -> str:
         text = super().__repr__()

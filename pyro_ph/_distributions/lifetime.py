@@ -57,7 +57,13 @@ class Lifetime(NamedTuple):
         """``log P(X > x)`` if `upper`, else ``log P(X <= x)``."""
         time, log_time, _, _ = self.clock.read(x)
         value = univariate.log_tail(self.law, time, log_time, upper=upper == self.rising)
-        return value if self.atom is None else self._with_atom(value, x < 0 if upper else x >= 0)
+        if self.atom is None:
+            return value
+        counted = x < 0 if upper else x >= 0
+        mixed = self._with_atom(value, counted)
+        near_one = counted & (mixed > -0.5)
+        missing = (1 - self.atom) * value.where(near_one, 0.0).expm1()
+        return torch.where(near_one, missing.log1p(), mixed)
 
     def log_observed(self, lower: Tensor, upper: Tensor, entry: Tensor | None = None) -> Tensor:
         """The log-likelihood of rows seen exactly (equal bounds) or in ``(lower, upper]``.

@@ -10,7 +10,7 @@ from torch.distributions import constraints
 from .. import constraints as own_constraints
 from .._numerics.autodiff import maybe
 from .._numerics.layout import broadcast_shape
-from .._tensors import TensorLike, require
+from .._tensors import TensorLike, as_tensor, require
 from ..constraints._support import _Image
 from ..transforms import TimeChange
 from . import moments
@@ -79,9 +79,10 @@ class Univariate(MarkovBase):
 
     def moment(self, order: float) -> Tensor:
         """``E X**order``, for any real order; inf if it diverges."""
-        if not math.isfinite(order := float(order)):
-            raise ValueError(f"order must be a finite number, but is {order}")
-        return self._cast(moments.moment(self._lifetime(), order)).expand(self.batch_shape)
+        number = as_tensor(order, "order")[0]
+        if number.numel() != 1 or not number.isfinite():
+            raise ValueError(f"order must be one finite number, but is {order}")
+        return self._cast(moments.moment(self._lifetime(), float(number))).expand(self.batch_shape)
 
     def rsample(self, sample_shape: Sequence[int] = torch.Size()) -> Tensor:
         """Draw values whose gradients are unbiased in every parameter."""
@@ -113,7 +114,11 @@ class Univariate(MarkovBase):
     def cdf(self, value: TensorLike) -> Tensor:
         """``P(X <= value)``."""
         x, dtype = self._value(value)
-        return self._cast(_exp(self._lifetime().log_tail(x, upper=False)), dtype)
+        lifetime = self._lifetime()
+        result = _exp(lifetime.log_tail(x, upper=False))
+        if x.requires_grad and maybe(start := (x == 0) & (result == 0)):  # log 0 has no slope
+            result = result + (1 - _exp(lifetime.log_tail(x, upper=True))).where(start, 0.0)
+        return self._cast(result, dtype)
 
     def log_cdf(self, value: TensorLike) -> Tensor:
         """``log P(X <= value)``, accurate in both tails."""

@@ -135,7 +135,8 @@ class Ascent:
             self._rank = 0 if full else self._rank
         calm = (expected.abs() < 2 * self._tolerance) & ~(gain >= self._tolerance)
         self._calm = (self._calm + 1) * calm
-        since = (self._since_blocked + 1).masked_fill_((value == -math.inf) | lost, 0)
+        walled = (value == -math.inf) | (lost & (expected > 1e-8 * (1 + self.value.abs())))
+        since = (self._since_blocked + 1).masked_fill_(walled, 0)
         self._since_blocked = self._since_blocked.where(self.finished, since)
         self.finished = self.finished | (self._calm >= self._patience)
         if len(self._past) > _WINDOW:

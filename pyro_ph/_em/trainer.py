@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._data.dataset import Dataset
 from .._data.rows import Rows
+from .._data.team import Team
 from .._distributions.base import Base
 from .._model import checks, mphstar
 from .._model.chart import Chart
@@ -45,9 +46,11 @@ class EMTrainer:
         (-6.0, 2.0)
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self, init: Any, data: Any, weights: TensorLike | None = None, *, group: Any = None
     ):
+        Team(group).require_same(init=init)
         init = getattr(init, "distribution", init)
         check_single(init)
         self._data, _ = Dataset.read(data, weights, None, group)
@@ -92,6 +95,7 @@ class EMTrainer:
             return distribution_of(self._model.blocks, self._state)
         return mphstar.mphstar_of(self._state.law, self._rewards, self._transforms)
 
+    @torch.inference_mode(False)
     def step(self, update: Literal["all", "matrix", "transform", "rewards"] = "all") -> float:
         """Make one iteration, which never lowers the likelihood.
 

@@ -82,7 +82,9 @@ def estimate_by_em(problem: Problem, options: Options, smaller: Sequence[Maximum
         interrupted = True
     finally:
         bar.close()
-    progress = data.team.first(search.progress())
+    progress, converged, blocked = data.team.first(
+        (search.progress(), search.converged, search.blocked)
+    )
     if checkpoint:
         checkpoint.write(progress)
     point, history, value = progress.points[:1], progress.histories[0], search.best_value
@@ -93,9 +95,10 @@ def estimate_by_em(problem: Problem, options: Options, smaller: Sequence[Maximum
         )
     if not math.isfinite(value):
         _explain_failure(problem, points)
-    return Estimate(
-        point, value, history, search.converged and not interrupted, search.blocked, interrupted
-    )
+    point, gain = problem.with_exact_atom(point)
+    value += gain
+    history = [*history[:-1], value][: len(history)]
+    return Estimate(point, value, history, converged and not interrupted, blocked, interrupted)
 
 
 def _starts(

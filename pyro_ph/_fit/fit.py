@@ -5,7 +5,10 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+
 from .._data.dataset import Dataset
+from .._data.team import Team
 from .._model.design import Design
 from .._tensors import TensorLike
 from .beliefs import read_prior
@@ -22,6 +25,7 @@ from .verdict import FitWarning
 __all__ = ["fit"]
 
 
+@torch.inference_mode(False)
 def fit(
     data: Any,
     phases: int | tuple[int, int] = 3,
@@ -91,6 +95,22 @@ def fit(
         >>> round(float(result.distribution.mean), 6), result.converged
         (3.0, True)
     """
+    Team(group).require_same(
+        phases=phases,
+        family=family,
+        structure=structure,
+        method=method,
+        init=init,
+        starts=starts,
+        seed=seed,
+        max_iter=max_iter,
+        tol=tol,
+        checkpoint=checkpoint is None,
+        batch_size=batch_size,
+        prior=prior,
+        guide=guide,
+        draws=draws,
+    )
     options = Options(starts, seed, max_iter, tol, progress, checkpoint)
     if method not in ("em", "svi"):
         raise ValueError(f"method must be 'em' or 'svi', but is {method!r}")
@@ -108,5 +128,5 @@ def fit(
         problem = Problem(dataset, request, design)
         result = result_of(problem, estimate_by_em(problem, options), method)
     for text in result.warnings:
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warnings.warn(text, FitWarning, stacklevel=3)
     return with_data(result, dataset, source)

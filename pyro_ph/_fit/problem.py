@@ -99,6 +99,17 @@ class Problem:
             sound[:, None], draw_starts(chart, centres, coefficients, self.atom, rng)
         )
 
+    def with_exact_atom(self, point: Tensor) -> tuple[Tensor, float]:
+        """The point with the share of zeros as its atom, if that is the maximum; and the gain."""
+        if not (self.atom and self.data.zeros_counted):
+            return point, 0.0
+        probabilities, *rest = self.chart.unpack(point)
+        old, new = float(probabilities[0, -1, -1]), self.atom
+        probabilities[0, -1] *= (1 - new) / (1 - old)
+        probabilities[0, -1, -1] = new
+        gain = new * math.log(new / old) + (1 - new) * math.log((1 - new) / (1 - old))
+        return self.chart.pack(probabilities, *rest), self.data.weight * gain
+
     @property
     def n_parameters(self) -> int:
         """The number of parameters that the distribution determines."""

@@ -87,7 +87,10 @@ def _phases_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
     ]
     shortest, longest = (torch.cat(ends) + leaving.log().unsqueeze(1)).T
     cases = [
-        (shortest > math.log(1e3), "infinity: they are too short to see. Try fewer phases."),
+        (
+            shortest > math.log(1e3),
+            "infinity: they are too short to see. Try fewer phases or another start.",
+        ),
         (longest < math.log(1e-3), "zero: some rows seem never to end, so distrust the tail."),
     ]
     return [

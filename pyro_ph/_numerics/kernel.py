@@ -1,6 +1,8 @@
 """The one kernel: the log of a product of matrix exponentials, accurate in both tails."""
 
+import functools
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -13,12 +15,15 @@ from .propagate import propagate
 from .stage import Stage, generator_of
 from .tilt import tilt
 
-__all__ = ["Stage", "log_chain"]
+__all__ = ["SECOND_ORDER", "Stage", "log_chain"]
+
+SECOND_ORDER = "second derivatives"  # how the warning about them starts
 
 # Every factor is at most one, so underflow costs at most 1e-308 a term, and a result above
 # this is certainly right. The margin keeps 1 / result**2, in second derivatives, finite.
 _SMALLEST = 1e-140
 _MAX_REACH = 2.0**59  # of rate * time, so that a count of cells fits an integer
+_MAX_SECOND_ORDER_REACH = 1e6
 _MAX_TILT_ERROR = 1e4  # in units of rounding, relative to the result
 
 _Route = Callable[[Tensor, list[Stage], Tensor | None], Tensor]
@@ -86,11 +91,27 @@ def _flat_log_chain(start: Tensor, stages: list[Stage], column: Tensor | None) -
         reach += fastest * float(time.detach().max())
     if reach < _MAX_REACH and size < 1e300:
         value = _plain(start, stages, column)
-        if float(value.detach().min()) > -math.inf:
-            return value
-        return _rescue(value, value == -math.inf, start, stages, column)
+        if not float(value.detach().min()) > -math.inf:
+            value = _rescue(value, value == -math.inf, start, stages, column)
+    else:
+        value = _with_wild_rows(start, stages, column)
+    if _MAX_SECOND_ORDER_REACH < reach < math.inf and value.requires_grad:
+        value.register_hook(functools.partial(_warn_of_second_order, reach))
+    return value
 
-    # Some rows are out of the plain route's reach, or have no finite answer.
+
+def _warn_of_second_order(reach: float, grad: Tensor) -> None:
+    if torch.is_grad_enabled():
+        warnings.warn(
+            f"{SECOND_ORDER} can lose all their digits where the fastest rate times the time is "
+            f"as large as here, {reach:.0e}: the absolute error is up to 1e-16 times its square",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _with_wild_rows(start: Tensor, stages: list[Stage], column: Tensor | None) -> Tensor:
+    """The chain where some rows are out of the plain route's reach, or have no finite answer."""
     sound = start.isfinite().all(1)
     for subintensity, _, _, link in stages:
         sound = sound & (subintensity.abs().sum((1, 2)) + link.sum((1, 2)) < 1e306).unsqueeze(1)

@@ -3,6 +3,7 @@
 import functools
 import math
 import sys
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .autodiff import traceable
 from .graph import decay_rate
-from .kernel import Stage, log_chain
+from .kernel import SECOND_ORDER, Stage, log_chain
 from .law import Law
 from .layout import broadcast_shape
 from .special import log1mexp
@@ -53,10 +54,10 @@ def _below_tiny(
     tiny = (time < TINY) & (log_time > -math.inf)
     if not tiny.any():
         return function(time)
-    time = torch.where(tiny, TINY, time)
-    value = function(time)
     with torch.no_grad():
-        power = (function(torch.where(tiny, TINY * math.e, time)) - value).round().nan_to_num()
+        near, far = (function(torch.where(tiny, edge, time)) for edge in (TINY, TINY * math.e))
+        power = (far - near).round().nan_to_num()
+    value = function(torch.where(tiny, TINY + (time - time.detach()) * (power == 0), time))
     return value + power * torch.where(tiny, log_time - math.log(TINY), 0.0)
 
 
@@ -110,6 +111,8 @@ def _log_tail(law: Law, time: Tensor, upper: bool) -> Tensor:
     value = replace_rows(value, near_one, lambda law, y: log1mexp(other(law, y)), law, time)
     if ends.any():
         value = value.masked_fill(ends, 0.0).masked_fill(infinite if upper else zero, -math.inf)
+        if upper and time.requires_grad:  # the slope at zero
+            value = value - time.where(zero, 0.0) * (law.initial_probs * law.exit_rates).sum(-1)
     return value
 
 
@@ -160,10 +163,10 @@ def log_observed(
 def _far_hazard(law: Law, time: Tensor) -> Tensor:
     """``-d log S / dy``, which unlike ``f / S`` keeps its digits when both logs are huge."""
     create_graph = torch.is_grad_enabled() and any(x.requires_grad for x in (*law, time))
-    with torch.enable_grad():
-        time = time.clone() if time.requires_grad and create_graph else time.detach().clone()
-        time.requires_grad_()
-        total = _survival(law, time).sum()
+    with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", SECOND_ORDER)  # one in the time costs far fewer digits
+        *parts, time = (x.clone() if create_graph else x.detach().clone() for x in (*law, time))
+        total = _survival(Law(*parts), time.requires_grad_()).sum()
         return -torch.autograd.grad(total, time, create_graph=create_graph)[0]
 
 

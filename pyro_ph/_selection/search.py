@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
+
 from .._data.dataset import Dataset
 from .._fit.estimate import Maximum, estimate_by_em
 from .._fit.mphstar import SumsProblem, fit_mphstar
@@ -23,6 +25,7 @@ from .selection import CRITERIA, Candidate, Selection
 __all__ = ["select", "unless_interrupted"]
 
 
+@torch.inference_mode(False)
 def select(
     data: Any,
     phases: int | Iterable[int] | Iterable[tuple[int, int]] = range(1, 6),
@@ -109,7 +112,7 @@ def select(
             "print the result for the reasons."
         )
     for text in notes:
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warnings.warn(text, FitWarning, stacklevel=3)
     return selection
 
 

@@ -88,10 +88,11 @@ class TimeChange(Transform):
         create_graph = torch.is_grad_enabled() and any(
             part.requires_grad for part in (x, *self.parameters.values())
         )
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             x = x.expand(self.forward_shape(x.shape)).clone()
             x = x if x.requires_grad else x.requires_grad_()
-            (slope,) = torch.autograd.grad(self._inverse(x).sum(), x, create_graph=create_graph)
+            own = self.replace(**{name: value.clone() for name, value in self.parameters.items()})
+            (slope,) = torch.autograd.grad(own._inverse(x).sum(), x, create_graph=create_graph)
         return slope.abs().log()
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:

@@ -45,6 +45,12 @@ def main(folder, rank):
         ph.fit([1.0, 2.0, math.nan if rank else 3.0], group=dist.group.WORLD)
     except ValueError as error:
         found["error"] = str(error)
+    try:
+        ph.fit(
+            [1.0, 2.0], init=example("weibull", beta=1 + rank), seed=-rank, group=dist.group.WORLD
+        )
+    except ValueError as error:
+        found["unequal"] = str(error)
     (folder / f"{rank}.json").write_text(json.dumps(found))
     dist.destroy_process_group()
 

@@ -25,7 +25,7 @@ def test_danish_totals_with_their_atom():
     assert isinstance(d, ph.MatrixPareto)
     assert result.converged
     assert result.log_likelihood - atom > -3329.9
-    assert_close(d.atom, 11 / 2167, 1e-5, floor=0)
+    assert_close(d.atom, 11 / 2167, 1e-14, floor=0)
     assert_close(result.log_likelihood, d.log_prob(TOTALS).sum(), 1e-12)
     assert result.history[-1] == result.log_likelihood
     assert (np.diff(result.history) >= -1e-9).all()
@@ -276,3 +276,8 @@ def test_bad_input(data, arguments, message):
 def test_bad_observations(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tolerance_of_zero_is_no_boundary():
+    assert ph.fit(SURVIVAL, 2, starts=2, tol=0).converged

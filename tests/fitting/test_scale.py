@@ -79,8 +79,18 @@ def test_two_ranks(tmp_path):
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
     assert first == second
     assert first.pop("error").startswith("on rank 1: data is NaN in row 2")
+    assert first.pop("unequal").startswith("init and seed must be the same on every rank")
 
     from .rank_worker import work
 
     for name, expected in work(lambda x, name: x, None).items():
         assert_close(first[name], expected, 1e-8 if "fit" in name else 1e-12)
+
+
+def test_a_source_may_reuse_its_buffer_or_be_a_data_loader():
+    x, buffer = torch.rand(600).double(), torch.empty(200).double()
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x), batch_size=20)
+    for source in (lambda: (buffer.copy_(part) for part in x.split(200)), loader):
+        assert_close(ph.fit(source, 1).distribution.mean, x.mean(), 1e-8)
+    with pytest.raises(ValueError, match="rows or chunks"):
+        ph.fit(list(x.split(20)))

@@ -204,3 +204,13 @@ def test_wild_parameters_give_no_nan():
     for bad in (math.inf, math.nan):
         d = ph.PhaseType.from_rates([1, 0], [[0, bad], [0, 0]], [1, 1], validate_args=False)
         assert d.log_prob(1.0) == -math.inf
+
+
+def test_second_derivatives_warn_where_they_lose_their_digits():
+    def log_prob(rate):
+        return ph.PhaseType.from_rates([1, 0], [[0, 1e8], [1e8, 0]], [1, 1], rate=rate).log_prob(
+            100
+        )
+
+    with pytest.warns(RuntimeWarning, match="second derivatives"):
+        torch.autograd.functional.hessian(log_prob, double(1))

@@ -206,3 +206,41 @@ def test_import_changes_nothing():
     state += ", torch.distributions.Distribution._validate_args"
     code = f"import pyro, torch; a = {state}; import pyro_ph; assert a == ({state})"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_slopes_at_zero_are_the_exponentials():
+    ours, theirs = ph.PhaseType.erlang(1, double(2)), torch.distributions.Exponential(double(2))
+    x = double([0, 1e-300, 1], grad=True)
+    for method in ("cdf", "log_prob"):
+        slopes = (torch.autograd.grad(getattr(d, method)(x).sum(), x)[0] for d in (ours, theirs))
+        assert_close(*slopes, 1e-12)
+    assert_close(torch.autograd.grad(ours.log_survival_function(x).sum(), x)[0], -2, 1e-12)
+
+
+def test_an_atom_keeps_the_tail_of_log_cdf():
+    atom = double(0.9, grad=True)
+    value = ph.PhaseType.erlang(1, 1, atom=atom).log_cdf(40.0)
+    assert_close(value, -0.1 * math.exp(-40), 1e-12, floor=0)
+    assert_close(torch.autograd.grad(value, atom)[0], math.exp(-40), 1e-12, floor=0)
+
+
+@each_family
+def test_a_nan_or_an_end_leaves_other_quantiles_gradients_alone(family):
+    rate = double([2, 2, 1e-4], grad=True)
+    x = example(family, rate=rate, validate_args=False).icdf([0.4, math.nan, 0])
+    assert x[1].isnan()
+    assert torch.autograd.grad(x[0], rate)[0][1:].tolist() == [0, 0]
+
+
+def test_inference_mode():
+    with torch.inference_mode():
+        assert_close(ph.PhaseType.erlang(2, double(1)).hazard(1e6), 1e6 / (1 + 1e6), 1e-12)
+        own = ph.InhomogeneousPhaseType(PI, T, OwnPareto(double(1.7)))
+        assert_close(own.log_prob(1.0), example("pareto").log_prob(1.0), 1e-13)
+        assert own.beta == 1.7
+        assert_close(ph.fit(double([1, 2, 6]), 1).distribution.mean, 3, 1e-9)
+
+
+def test_rounding_opens_no_exit():
+    d = ph.PhaseType([1, 0, 0], double([[-0.8, 0.1, 0.7], [0, -1, 0], [0, 0, -2]]))
+    assert d.log_prob(0) == -math.inf
