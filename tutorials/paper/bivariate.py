@@ -22,16 +22,20 @@ def _measure(model: Any, x: Tensor, quick: bool, *keys: str) -> Row:
 
 
 def mardia(quick: bool) -> Report:
-    """10,000 draws with the joint survival function ``(1 + x + y) ** -2``."""
+    """10,000 draws with the joint survival function ``(1 + x + y) ** -2``.
+
+    The printed figures suit the same draws with each coordinate's ranks reversed, which gives
+    them Clayton's copula. So both samples are fitted.
+    """
     size = 500 if quick else 10_000
     with seeded():
         frailty = torch.distributions.Gamma(double(2), double(1)).sample((size, 1))
         x = torch.distributions.Exponential(frailty.expand(size, 2)).sample()
-    model, cost = fitted(quick, x, phases=(2, 2), family=Pareto(1.0, fixed=["beta"]))
+    clayton = (1 - (1 + x) ** -2) ** -0.5 - 1
 
     keys = "tail_index", "upper"
     true = {"mean": [1, 1], "tail_index": [2, 2], "tau": 0.2}
-    rows = {
+    rows: dict[str, Row] = {
         PRINTED_TRUE: dict(true, log_likelihood=-16146.65, upper=0.0),
         PRINTED: dict(
             log_likelihood=-15550.52,
@@ -40,15 +44,17 @@ def mardia(quick: bool) -> Report:
             tau=0.1582,
             seconds=530,
         ),
-        SAMPLE: of_sample(x, "upper"),
-        # Each 99% quantile is 9, and both are exceeded with probability 19 ** -2.
-        TRUE: dict(
-            true, log_likelihood=(math.log(6) - 4 * x.sum(1).log1p()).sum(), upper=100 / 19**2
-        ),
-        PARAMETERS: _measure(printed.MARDIA, x, quick, *keys),
-        FIT: _measure(model, x, quick, *keys) | cost,
     }
-    return Report("Mardia's Pareto", rows, lambda: figures.joint({FIT: model}, x, log=True))
+    # Each 99% quantile is 9, and both are exceeded with probability 19 ** -2.
+    true["upper"], models = 100 / 19**2, {}
+    for suffix, label, sample in (("", TRUE, x), (", Clayton", "Mardia's density", clayton)):
+        models[suffix], cost = fitted(quick, sample, (2, 2), family=Pareto(1.0, fixed=True))
+        value = (math.log(6) - 4 * sample.sum(1).log1p()).sum()
+        rows[SAMPLE + suffix] = of_sample(sample, "upper")
+        rows[label + suffix] = dict({} if suffix else true, log_likelihood=value)
+        rows[PARAMETERS + suffix] = _measure(printed.MARDIA, sample, quick, *keys)
+        rows[FIT + suffix] = _measure(models[suffix], sample, quick, *keys) | cost
+    return Report("Mardia's Pareto", rows, lambda: figures.joint({FIT: models[""]}, x, log=True))
 
 
 def danish(quick: bool) -> Report:

@@ -96,10 +96,11 @@ def _check_shape(header: list[str], rows: list[_Row]) -> None:
 
 def _age(cell: str, line: int) -> int | None:
     """A whole age, or None for a note, a total or an open group above `AGES`, such as 110+."""
-    if match := re.fullmatch(r"(\d+)(?:[.,]0*)?(\+?)", cell):
-        if not match[2]:
-            return int(match[1])
-        if int(match[1]) > AGES[-1]:
+    age = _number(cell.removesuffix("+"))
+    if age is not None and age.is_integer():
+        if not cell.endswith("+"):
+            return int(age)
+        if age > AGES[-1]:
             return None
     if cell[:1].isdigit():
         raise ValueError(f"line {line} has the age {cell!r}; give single whole years")
@@ -112,7 +113,12 @@ def _count(cell: str, line: int) -> float:
             f"line {line} has {cell!r} deaths, which may be thousands or decimals; "
             "use no thousands separator, and at most two decimals"
         )
-    plain = re.sub(r"(?<=\d)[ '\u2019](?=\d{3})", "", cell).replace(",", ".")
-    if not re.fullmatch(r"\+?\d+(\.\d*)?(e[+-]?\d{1,2})?", plain):
+    if (count := _number(cell)) is None:
         raise ValueError(f"line {line} has {cell!r} deaths; give a plain number, zero or more")
-    return float(plain)
+    return count
+
+
+def _number(cell: str) -> float | None:
+    """A non-negative number, with a decimal point or comma, and perhaps spaces in the thousands."""
+    plain = re.sub(r"(?<=\d)[ '\u2019](?=\d{3})", "", cell).replace(",", ".")
+    return float(plain) if re.fullmatch(r"\+?\d+(\.\d*)?(e[+-]?\d{1,2})?", plain) else None

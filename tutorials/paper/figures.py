@@ -23,6 +23,8 @@ def univariate(model: Any, x: Tensor, weights: Tensor | None, label: str, log: b
     ph.plot.density(model, x, weights, log=log, ax=left).set_xlabel(label)
     (ph.plot.tail if log else ph.plot.survival)(model, x, weights, ax=middle).set_xlabel(label)
     ph.plot.qq(model, x, weights, log=log, ax=right)
+    for ax in figure.axes:
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     return figure
 
 
@@ -33,7 +35,8 @@ def joint(models: dict[str, Any], x: Tensor, log: bool) -> Any:
         for j, ax in enumerate(row[:-1]):
             ph.plot.qq(model, x, coordinate=j, log=log, ax=ax)
         ph.plot.contours(model, x, log=log, ax=row[-1])
-        row[0].set_title(label.replace("`", ""), loc="left", fontsize="medium")
+        if len(models) > 1:
+            row[0].set_title(label.replace("`", ""), loc="left", fontsize="medium")
     return figure
 
 

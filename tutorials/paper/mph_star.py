@@ -145,7 +145,7 @@ def gumbel(quick: bool) -> Report:
     with seeded():
         u = gumbel_copula(300 if quick else 5_000, 3, theta=4)
     x = torch.stack([m.icdf(u[:, j]) for j, m in enumerate(marginals)], 1)
-    family = Pareto(1.0, fixed=["beta"])
+    family = Pareto(1.0, fixed=True)
     fits = {
         PLAIN: _iterated(x, 6, 20 if quick else 5_000, [family] * 3),
         FIT: fitted(quick, x, phases=6, family=family),
