@@ -12,7 +12,7 @@ import scipy.stats
 import torch
 from numpy.testing import assert_allclose
 
-from tutorials.paper import mph_star
+from tutorials.paper import figures, mph_star
 from tutorials.paper.__main__ import EXAMPLES, main
 from tutorials.paper.deaths import AGES, read_deaths
 from tutorials.paper.report import FIT, PARAMETERS, PRINTED, PRINTED_TRUE, SAMPLE, TRUE
@@ -31,7 +31,9 @@ def table(header="age,deaths", form="{},{}", rows=ROWS):
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
     (folder / "deaths.csv").write_text(table())
-    with contextlib.redirect_stdout(io.StringIO()) as text:
+    save = figures.save  # every figure is drawn, but rendering is slow: only one is written
+    with contextlib.redirect_stdout(io.StringIO()) as text, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(figures, "save", lambda f, path: path.stem == "gev" and save(f, path))
         reports = main(["--quick", "--deaths", str(folder / "deaths.csv"), "--output", str(folder)])
     return {name: report.rows for name, report in reports.items()}, text.getvalue(), folder
 
@@ -83,8 +85,8 @@ def check_page(text, folder):
     assert outline(page[page.index("## The examples") : page.index("## The algo")]) == outline(text)
     for name in EXAMPLES:
         assert f"(figures/paper/{name}.png)" in page
-        for place in (folder, PAGE.parent / "figures" / "paper"):
-            assert (place / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (PAGE.parent / "figures" / "paper" / f"{name}.png").is_file()
+    assert (folder / "gev.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_reduced_run(run):

@@ -3,6 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+from PIL import Image
 from torch import Tensor
 
 import pyro_ph as ph
@@ -11,8 +14,6 @@ __all__ = ["joint", "save", "univariate"]
 
 
 def _grid(rows: int, columns: int) -> tuple[Any, Any]:
-    from matplotlib.figure import Figure
-
     figure = Figure(figsize=(3.3 * columns, 2.9 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
@@ -23,8 +24,11 @@ def univariate(model: Any, x: Tensor, weights: Tensor | None, label: str, log: b
     ph.plot.density(model, x, weights, log=log, ax=left).set_xlabel(label)
     (ph.plot.tail if log else ph.plot.survival)(model, x, weights, ax=middle).set_xlabel(label)
     ph.plot.qq(model, x, weights, log=log, ax=right)
-    for ax in figure.axes:
-        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    if log:  # over about one decade, the default labels run into each other
+        for axis in (left.xaxis, middle.xaxis, right.xaxis, right.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
     return figure
 
 
@@ -42,8 +46,6 @@ def joint(models: dict[str, Any], x: Tensor, log: bool) -> Any:
 
 def save(figure: Any, path: Path) -> None:
     """Write a PNG with a palette, which keeps it small."""
-    from PIL import Image
-
     figure.savefig(path, dpi=90)
     with Image.open(path) as image:
         image.convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)

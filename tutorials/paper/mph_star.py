@@ -123,7 +123,7 @@ def marshall_olkin(quick: bool) -> Report:
         PARAMETERS: _measure(printed.MARSHALL_OLKIN, x, quick, *keys),
     } | {label: _measure(model, x, quick, *keys) | cost for label, (model, cost) in fits.items()}
     shown = {label: model for label, (model, _) in fits.items()}
-    return Report("Marshall-Olkin", rows, lambda: figures.joint(shown, x[:10_000], log=False))
+    return Report("Marshall-Olkin", rows, lambda: figures.joint(shown, x, log=False))
 
 
 def gumbel_copula(size: int, columns: int, theta: float) -> Tensor:
