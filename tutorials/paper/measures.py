@@ -33,7 +33,7 @@ def fitted(
 ) -> tuple[Any, Row]:
     """The distribution from a default fit, or a short one, with its time and its warnings."""
     if quick:
-        kwargs |= {"starts": 2, "max_iter": 60}
+        kwargs |= {"starts": 2, "max_iter": 20 if kwargs.get("method") == "svi" else 60}
     start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ph.FitWarning)  # they are printed under the table
