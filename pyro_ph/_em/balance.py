@@ -13,6 +13,7 @@ from torch import Tensor
 from .._data.rows import Rows
 from .._model.chart import Chart
 from .._model.mphstar import marginal_laws, marginal_log_likelihoods
+from .._model.prune import pruned
 from .ascent import Ascent
 
 __all__ = ["balance"]
@@ -24,21 +25,29 @@ _EMPHASES = (1.0, 10.0, 100.0)
 
 
 def balance(
-    chart: Chart, points: Tensor, rewards: Tensor, columns: Rows, least: float
+    chart: Chart,
+    points: Tensor,
+    rewards: Tensor,
+    directions: Tensor,
+    columns: Rows,
+    weights: Tensor,
+    least: float,
 ) -> tuple[Tensor, Tensor] | None:
-    """Maximise the marginals' likelihood plus that of the sums, stressed as much as needed.
+    """Maximise the likelihood of all the columns, with the last stressed as much as needed.
 
     Args:
         chart: that of the chain, as the law of the sums.
         points: chains to start from.
         rewards: (starts, 1, p, d), one for each. Their zeros stay zero.
-        columns: the d coordinates and then the sums, side by side.
+        directions: (d, m), zeros and ones: the d coordinates, any partial sums, and the whole.
+        columns: the m sums that `directions` takes of the data, side by side.
+        weights: those of the rows, to judge which phases are idle.
         least: the log-likelihood that the sums must keep.
 
     Returns:
         A point and its rewards, or None if the sums cannot keep that much.
     """
-    shares = (columns.weight * columns.typical().clamp(min=0)).sum(0)[:-1]
+    shares = (columns.weight * columns.typical().clamp(min=0)).sum(0)[: len(directions)]
     sizes, weight = [points.shape[1], rewards[0].numel()], float(columns.weight[:, -1].sum())
 
     def split(point: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,7 +58,7 @@ def balance(
 
     def terms(point: Tensor) -> Tensor:
         chain, own = split(point)
-        laws = marginal_laws(chart.decode(chain).law, torch.constant_pad_nd(own, (0, 1), 1.0))
+        laws = marginal_laws(chart.decode(chain).law, own @ directions)
         return torch.add(*marginal_log_likelihoods(*laws, columns))
 
     def objective(emphasis: float, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,5 +88,7 @@ def balance(
             ascent.keep(ascent.value.argsort(descending=True, stable=True)[:left])
         race = ()
         if ascent.value.isfinite() and terms(ascent.point)[0, -1] >= least:
-            return split(ascent.point)
+            floor = float(ascent.value) - 100 * emphasis * tolerance
+            lean = pruned(chart, ascent.point, weights, lambda x, f=function: float(f(x)[0]), floor)  # type: ignore[misc]
+            return split(ascent.point if lean is None else lean[0])
     return None

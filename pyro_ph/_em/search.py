@@ -145,9 +145,7 @@ class Search:
     def _scales(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Units, and the inverse of the complete-data information, for each coordinate."""
         chart, data = self._chart, self._levels[0]
-        law = chart.decode(points).law
-        stays = torch.linalg.solve_ex(-law.subintensity.mT, law.initial_probs.unsqueeze(-1)).result
-        visits = -stays[:, 0, :, 0] * law.subintensity[:, 0].diagonal(dim1=-2, dim2=-1)
+        visits = chart.visits(points)
         counts = chart.counts(visits.nan_to_num(1.0).clamp(max=100) * data.weight, data.weight)
         units = chart.units(points)
         return units, units**2 / counts

@@ -13,6 +13,7 @@ from .._em.search import Progress, Search, stand_ins
 from .._model.chart import Chart
 from .._model.checks import check_possible
 from .._model.objective import evaluate
+from .._model.prune import pruned
 from .._model.starts import grow
 from .checkpoint import Checkpoint
 from .options import Options
@@ -97,7 +98,14 @@ def estimate_by_em(problem: Problem, options: Options, smaller: Sequence[Maximum
         _explain_failure(problem, points)
     point, gain = problem.with_exact_atom(point)
     value += gain
-    history = [*history[:-1], value][: len(history)]
+
+    def value_at(point: Tensor) -> float:
+        return float(evaluate(chart, levels[-1], point, gradient=False)[0])
+
+    if converged:
+        least = value - 1e-10 * data.weight
+        point, value = pruned(chart, point, data.sample.weight, value_at, least) or (point, value)
+    history = [*(min(past, value) for past in history[:-1]), value][: len(history)]
     return Estimate(point, value, history, converged and not interrupted, blocked, interrupted)
 
 

@@ -91,10 +91,10 @@ def fit_mphstar(
     limit = _REWARD_ITERATIONS if options.max_iter is None else options.max_iter
     settled, interrupted = False, estimate.interrupted
     try:
-        columns = [stand_ins(each, 1)[0].sample for each in mphstar.marginals_of(times)]
+        columns = [_stand_in(times, [j]) for j in range(times.coordinates)]
         if rewards is None and result.coefficients is None and result.converged and phases > 1:
             least = max([-math.inf, *(each.log_likelihood for each in smaller)])
-            if found := _balanced(problem, estimate, best[0], columns, least, rng):
+            if found := _balanced(sums, estimate, best[0], columns, least, rng):
                 result, estimate, best = result_of(problem, found[0], "em"), found[0], [found[1]]
         rows = mphstar.side_by_side(columns)
         final, settled = fit_rewards(
@@ -121,8 +121,12 @@ def _law(result: FitResult) -> Law:
     return state_of(result.distribution, result.distribution.initial_probs.device)[1].law
 
 
+def _stand_in(times: Dataset, columns: Sequence[int]) -> Rows:
+    return stand_ins(mphstar.sums_of(times, columns), 1)[0].sample
+
+
 def _balanced(
-    problem: Problem,
+    sums: SumsProblem,
     estimate: Estimate,
     rewards: Tensor,
     columns: list[Rows],
@@ -134,6 +138,7 @@ def _balanced(
     It may give up half a unit of the sums' log-likelihood per parameter, which is what a
     maximum gains from noise alone, but not fall below `least`.
     """
+    problem, times, d = sums.problem, sums.times, len(columns)
     chart, data = problem.chart, problem.data
     small = stand_ins(data, 1)[0]
     allowance = problem.n_parameters / 2 * data.weight / max(data.weight, data.count)
@@ -143,8 +148,15 @@ def _balanced(
     points = torch.cat(
         [*again, problem.draw(len(rewards) - len(again), rng, problem.guesses, None)]
     )
-    rows = mphstar.side_by_side([*columns, small.sample])
-    found = data.team.first(balance(chart, points, rewards, rows, top - allowance))
+    # With three columns or more, the sums of pairs tell the dependence of each pair.
+    pairs = [(i, j) for j in range(d) for i in range(j) if d > 2 and (d <= 5 or j == i + 1)]
+    subsets = [*((j,) for j in range(d)), *pairs, range(d)]
+    directions = points.new_tensor([[j in subset for subset in subsets] for j in range(d)])
+    rows = mphstar.side_by_side(
+        [*columns, *(_stand_in(times, pair) for pair in pairs), small.sample]
+    )
+    found = balance(chart, points, rewards, directions, rows, data.sample.weight, top - allowance)
+    found = data.team.first(found)
     if found is None:
         return None
     search = Search(chart, [data], 0.0, _LAST_STEPS)

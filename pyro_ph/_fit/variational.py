@@ -11,6 +11,7 @@ from .._data.dataset import Dataset
 from .._em.search import stand_ins
 from .._model.checks import check_possible
 from .._model.design import Design
+from .._model.prune import pruned
 from .._svi.batches import Batches
 from .._svi.guide import Approximation
 from .._svi.isolation import isolated
@@ -102,6 +103,12 @@ def _maximise(run: _Run, target: Target, starts: Tensor, label: str) -> Estimate
     value = value_at(point)
     if not math.isfinite(value):
         _explain_failure(run.subject)
+    if converged and target is run.subject.likelihood:
+        chart, weight = run.subject.problem.chart, target.parts[0].sample.weight
+        point, value = pruned(chart, point, weight, value_at, value - 30 * tolerance) or (
+            point,
+            value,
+        )
     history = [past for past in history if math.isfinite(past)]
     if interrupted:
         history = [past + (value - history[-1]) for past in history]

@@ -8,6 +8,8 @@ from torch import Tensor
 from .._data.dataset import Dataset
 from .._model.landmarks import landmarks_of
 from .._model.mphstar import marginal_laws
+from .._model.prune import idle_phases
+from .._numerics.graph import decay_rate
 from .._numerics.law import Law
 from .._numerics.univariate import log_tail
 from .estimate import Estimate
@@ -76,9 +78,9 @@ def _shapes_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
 def _phases_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
     chart = problem.chart
     state = chart.decode(estimate.point)
-    initial_probs, matrix, _ = (part[0, 0] for part in state.law)
-    stays, leaving = torch.linalg.solve_ex(-matrix.T, initial_probs).result, -matrix.diagonal()
-    used = stays * leaving * problem.data.count > 0.01
+    leaving = -state.law.subintensity[0, 0].diagonal()
+    idle = idle_phases(chart, estimate.point, problem.data.sample.weight)
+    used = (chart.visits(estimate.point)[0] > 0) & ~idle
     ends = [
         t.log_time(marks.extremes).flatten().nan_to_num(0.0).sort().values.expand(size, 2)
         for t, marks, size in zip(
@@ -93,11 +95,24 @@ def _phases_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
         ),
         (longest < math.log(1e-3), "zero: some rows seem never to end, so distrust the tail."),
     ]
-    return [
+    return _idle_tail(problem, state.law, idle) + [
         f"The rates of phases {(mask & used).nonzero()[:, 0].tolist()} have run to the "
         f"boundary {text}"
         for mask, text in cases
         if (mask & used).any()
+    ]
+
+
+def _idle_tail(problem: Problem, law: Law, idle: Tensor) -> list[str]:
+    """An idle phase that could not be cut off, and is slower than the others."""
+    if not idle.any() or problem.data.sample.entry is not None:
+        return []
+    closed = law.subintensity.masked_fill(idle & ~idle.unsqueeze(1), 0.0)
+    if decay_rate(*law[:2]) > 0.9 * decay_rate(law.initial_probs * ~idle, closed):
+        return []
+    return [
+        f"The probability of phases {idle.nonzero()[:, 0].tolist()} has run to the boundary zero, "
+        "yet they set the far tail; distrust the tail index and moments, or try fewer phases."
     ]
 
 

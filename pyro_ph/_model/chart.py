@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .._data.rows import Rows
+from .._numerics.green import green
 from .._numerics.law import Law, off_diagonal
 from ..transforms import TimeChange
 from .landmarks import Landmarks
@@ -134,6 +135,12 @@ class Chart:
                     )
                     within &= ~(gap < 0).any(-1, keepdim=True)
         return (within & (log_unit.abs() < _MAX_LOG_TIME)).all(-1)
+
+    def visits(self, point: Tensor) -> Tensor:
+        """The expected number of visits to each phase, (starts, p)."""
+        initial_probs, matrix, exit_rates = (part[:, 0] for part in self.decode(point).law)
+        stays = (initial_probs.unsqueeze(1) @ green(matrix, exit_rates))[:, 0]
+        return -stays * matrix.diagonal(dim1=-2, dim2=-1)
 
     def sensitivity(self, shapes: Tensor) -> tuple[Tensor, Tensor]:
         """How much each parameter of the transforms moves the log of time: (starts, free).

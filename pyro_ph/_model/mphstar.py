@@ -24,7 +24,6 @@ __all__ = [
     "check_rewards",
     "marginal_laws",
     "marginal_log_likelihoods",
-    "marginals_of",
     "mphstar_of",
     "pieces_of",
     "side_by_side",
@@ -65,24 +64,19 @@ def times_of(data: Dataset, transforms: Sequence[TimeChange]) -> Dataset:
     return data if all(type(t) is Identity for t in transforms) else data.map(convert)
 
 
-def sums_of(times: Dataset) -> Dataset:
-    """The row sums. Bounds add up too, which is the paper's table of rules for censoring."""
+def sums_of(times: Dataset, columns: Sequence[int] | None = None) -> Dataset:
+    """The row sums, or those of some columns and without the covariates.
+
+    Bounds add up too, which is the paper's table of rules for censoring.
+    """
 
     def add(rows: Rows) -> Rows:
-        lower = rows.lower.clamp(min=0).sum(1)
-        return rows._replace(
-            lower=lower, upper=lower if rows.upper is rows.lower else rows.upper.sum(1)
-        )
+        index = slice(None) if columns is None else list(columns)
+        lower = rows.lower[:, index].clamp(min=0).sum(1)
+        upper = lower if rows.upper is rows.lower else rows.upper[:, index].sum(1)
+        return Rows(lower, upper, rows.weight, None, rows.covariates if columns is None else None)
 
     return times.map(add)
-
-
-def marginals_of(times: Dataset) -> list[Dataset]:
-    """Each coordinate on its own."""
-    return [
-        times.map(lambda rows, j=j: rows.coordinate(j)._replace(covariates=None))  # type: ignore[misc]
-        for j in range(times.coordinates)
-    ]
 
 
 def side_by_side(columns: Sequence[Rows]) -> Rows:

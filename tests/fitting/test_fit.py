@@ -281,3 +281,11 @@ def test_bad_observations(make, message):
 @pytest.mark.filterwarnings("error")
 def test_a_tolerance_of_zero_is_no_boundary():
     assert ph.fit(SURVIVAL, 2, starts=2, tol=0).converged
+
+
+def test_a_phase_that_no_row_visits_does_not_set_the_tail():
+    x = ph.MatrixPareto([1], double([[-3]]), 1).sample((500,)).clamp(max=3)
+    init = ph.MatrixPareto([1 - 1e-9, 1e-9], double([[-3, 0], [0, -0.2]]), 1)
+    assert init.mean == math.inf
+    d = ph.fit(x, init=init, family=ph.transforms.Pareto(1, fixed=True)).distribution
+    assert_close(ph.risk.tail_index(d), 1 / x.log1p().mean(), 1e-6)
