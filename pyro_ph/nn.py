@@ -12,7 +12,7 @@ from ._distributions.fitted import fitted_distribution, fitted_pieces
 from ._distributions.named import from_transform
 from ._model.families import FAMILIES
 from ._numerics.chart import Chart, Pieces, mean_times, place, split_blocks
-from ._tensors import TensorLike
+from ._tensors import TensorLike, as_tensor
 from .priors import Structured
 from .transforms import TimeChange
 
@@ -49,6 +49,11 @@ class Learnable(torch.nn.Module):
         scale: TensorLike = 1.0,
     ):
         super().__init__()
+        if isinstance(init, tuple | list):
+            raise TypeError(
+                f"init must be one number of phases, a distribution or a fit, but is {init!r}. "
+                "For the block form, start from a BivariatePhaseType."
+            )
         if isinstance(init, int | float) or hasattr(init, "__index__"):
             init = _first_distribution(init, family, structure, scale)
         elif (family, structure, scale) != ("ph", "general", 1.0):
@@ -99,6 +104,7 @@ class Learnable(torch.nn.Module):
             atom = None if self.atom is None else self.atom.sigmoid()
             return from_transform(probs, Rates(jumps, exits), transforms[0], rate=rate, atom=atom)
         if rate is not None:
+            rate = as_tensor(rate, "rate")[0].to(jumps)
             jumps, exits = jumps * rate[..., None, None], exits * rate[..., None]
         rest = [transforms] if self._takes_transforms else []
         if self.rewards is not None and self._rewarded is not None:

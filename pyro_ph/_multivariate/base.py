@@ -15,7 +15,7 @@ from .._distributions.univariate import Univariate
 from .._numerics.law import Law, off_diagonal
 from .._numerics.layout import broadcast_shape
 from .._tensors import common_dtype
-from ..constraints import _Columns, _Image
+from ..constraints._support import Columns, _Image
 from ..transforms import Identity, TimeChange
 from ..transforms._base import as_time_change
 
@@ -51,14 +51,18 @@ class Coordinates(Base):
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
         """The product of the transforms' images of the half-line."""
+        return constraints.independent(self._images(), 1)
+
+    def _images(self) -> constraints.Constraint:
+        """The support, entry by entry."""
         parts: list[constraints.Constraint] = []
         for change in self._time_changes:
             low, high = change.bounds()
             half_line = isinstance(low, float) and (low, high) == (0.0, math.inf)
             parts.append(constraints.nonnegative if half_line else _Image(change))
         if all(part is constraints.nonnegative for part in parts):
-            return constraints.independent(constraints.nonnegative, 1)
-        return constraints.independent(_Columns(parts), 1)
+            return constraints.nonnegative
+        return Columns(parts)
 
     def _check_support(self, x: Tensor) -> None:
         shape = broadcast_shape([x.shape, self.batch_shape + self.event_shape])

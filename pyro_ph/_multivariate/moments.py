@@ -9,6 +9,7 @@ from torch import Tensor
 from .._distributions import moments
 from .._distributions.clock import Clock
 from .._distributions.lifetime import Lifetime
+from .._numerics.autodiff import maybe
 from .._numerics.box import Box
 from .._numerics.cross_moments import power_moment
 from .._numerics.graph import decay_rate
@@ -20,6 +21,7 @@ from .._numerics.rewards import on_reward_clock, reward_law
 from .._numerics.sequence import given_exit
 from .._numerics.special import log1mexp
 from .._numerics.univariate import log_tail
+from .._numerics.zeros import watch_chain, watch_zeros, watching
 from ..transforms import Identity, Pareto, Weibull
 from .block_form import BlockForm
 
@@ -31,12 +33,15 @@ _STEP = 0.25
 def coordinate(law: Law, rewards: Tensor, clocks: Sequence[Clock], j: int) -> Lifetime:
     """One coordinate, on the phases that earn there."""
     reward, change = rewards[..., j], clocks[j].transform
+    what, whole = "The law of one coordinate or linear combination", law
+    watch_zeros(what, "its phases' rewards", reward, reward == 0)
     law, atom = reward_law(law, reward)
     if torch.jit.is_tracing():
         return Lifetime(law, clocks[j], atom if change.sign > 0 else None)
     if (used := (reward > 0).reshape(-1, reward.shape[-1]).any(0)).any():
         law = Law(law[0][..., used], law[1][..., used, :][..., used], law[2][..., used])
     if not (atom > 0).any():
+        watch_chain(what, whole, reward == 0)  # those that would give it an atom
         return Lifetime(law, clocks[j])
     if change.sign < 0 or (torch.as_tensor(change.bounds()[0]) != 0).any():
         raise ValueError(
@@ -94,13 +99,24 @@ def _block_moment(form: BlockForm, orders: Sequence[float]) -> Tensor:
     first, second = form.marginal(0).law, form.marginal(1).law
     shapes = (clock.transform.forward_shape(form.law().batch_shape) for clock in form.clocks)
     shape, count = broadcast_shape(shapes), form.t12.shape[-1]
-    first, chance = given_exit(first, form.t12.expand(*shape, -1, -1).movedim(-1, 0))
-    starts = torch.eye(count).to(chance).view(count, *[1] * len(shape), count)
-    laws = first, second._replace(initial_probs=starts)
-    one, two = map(moments.moment, map(Lifetime, laws, form.clocks), orders)
-    infinite = one.isinf() | two.isinf()
-    value = (chance * one.masked_fill(infinite, 0.0) * two.masked_fill(infinite, 0.0)).sum(0)
-    return value.masked_fill((infinite & (chance > 0)).any(0), math.inf)
+    starts = torch.eye(count).to(form.t12).view(count, *[1] * len(shape), count)
+    two = moments.moment(Lifetime(second._replace(initial_probs=starts), form.clocks[1]), orders[1])
+
+    def parts(link: Tensor) -> tuple[Tensor, Tensor]:
+        """The first factor's mean on each column of `link`, and where the product diverges."""
+        law, chance = given_exit(first, link.expand(*shape, -1, -1).movedim(-1, 0))
+        one = moments.moment(Lifetime(law, form.clocks[0]), orders[0])
+        infinite = (one[:count].isinf() | two.isinf()) & (chance[:count] > 0)
+        return chance * one.masked_fill(one.isinf(), 0.0), infinite.any(0)
+
+    one, infinite = parts(form.t12)
+    if one.requires_grad and maybe(green(*first[1:]) @ form.t12 == 0):
+        # Conditioning drops the phases that miss a column. Adding the total keeps their gradient.
+        total = form.t12.sum(-1, keepdim=True)
+        riding = parts(torch.cat([form.t12 + total, total], -1))[0]
+        riding = riding[:-1] - riding[-1]
+        one = one.detach() + (riding - riding.detach())
+    return (one * two.masked_fill(two.isinf(), 0.0)).sum(0).masked_fill(infinite, math.inf)
 
 
 @torch.no_grad()
@@ -163,7 +179,7 @@ def _by_hoeffding(
         box = Box(points, torch.full_like(points, math.inf), exact)
     else:
         box, tails = Box(-torch.ones_like(points), points, exact), log1mexp(tails)
-    excess = log_joint(law, rewards, Settings(), box).exp() - tails.sum(-1).exp()
+    excess = log_joint(law, rewards, Settings(watch=watching()), box).exp() - tails.sum(-1).exp()
     covariance = (excess * slope * weight).where(needed, 0.0).sum(0)
     product = one.masked_fill(infinite, 0.0) * two.masked_fill(infinite, 0.0)
     return (covariance + product).masked_fill(infinite, math.inf)

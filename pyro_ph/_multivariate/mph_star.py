@@ -1,6 +1,5 @@
 """Kulkarni's class MPH*, plain and inhomogeneous."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -12,13 +11,16 @@ from .._distributions.base import MarkovBase, Parameter
 from .._distributions.univariate import Univariate
 from .._numerics.draws import sample_rewards
 from .._numerics.joint import Settings, log_joint
-from .._numerics.law import Law, off_diagonal
+from .._numerics.law import Law
+from .._numerics.zeros import watch_chain, watching
 from .._tensors import TensorLike, as_tensor
+from ..constraints._support import Guarded
 from ..transforms import Identity
 from .base import time_changes
 from .homogeneous import Homogeneous
 from .multivariate import Multivariate
 from .rectangles import log_rectangle
+from .singular import check_latent, singular_rows
 
 __all__ = ["InhomogeneousMPHStar", "MPHStar"]
 
@@ -57,37 +59,43 @@ class _Rewarded(Multivariate, MarkovBase):
         super()._check_parameters()
         checks.check_nonnegative("rewards", self._parameters["rewards"])
 
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        """The product of the transforms' images. A latent site needs a density on all of it."""
+        return Guarded(self._images(), self._check_latent)
+
+    def _check_latent(self) -> None:
+        if not torch.jit.is_tracing():
+            with torch.no_grad():
+                check_latent(*self._chain())
+
+    @torch.no_grad()
+    def _singular_rows(self, x: Tensor) -> Tensor:
+        """The rows with a tie or a zero that the density may not cover. NaN entries have none."""
+        x = x.to(self._device, torch.float64)
+        times = [clock.read(x[..., j]).time for j, clock in enumerate(self._clocks())]
+        return singular_rows(*self._chain(), torch.stack(torch.broadcast_tensors(*times), -1))
+
+    @property
+    def singular_mass(self) -> Tensor:
+        """The probability on rays, planes and so on, which the density does not cover."""
+        watch_chain("singular_mass", self._law())
+        return super().singular_mass
+
     def _chain(self) -> tuple[Law, Tensor]:
         return self._law(), self._double("rewards")
 
     def _log_rows(
         self, lower: Tensor, upper: Tensor, entry: Tensor | None, settings: Settings
     ) -> Tensor:
-        parameters = (*self._chain(), settings)
+        parameters = (*self._chain(), settings._replace(watch=watching()))
         return log_rectangle(log_joint, parameters, self._clocks(), lower, upper, entry)
 
     def _sample_times(self, shape: tuple[int, ...]) -> Tensor:
-        times = sample_rewards(*self._chain(), shape)
-        if torch.is_grad_enabled() and not torch.jit.is_tracing():
-            self._warn_of_zeros()
+        law, rewards = self._chain()
+        times = sample_rewards(law, rewards, shape)
+        watch_chain("rsample", law)
         return times
-
-    def _warn_of_zeros(self) -> None:
-        """Say so if every entry of a parameter is free, though the draws cannot move some."""
-        for name, value in self._parameters.items():
-            if name == "rewards" or not (value.requires_grad and value.is_leaf):
-                continue
-            zeros = value.detach() == 0
-            if name == "transition_rates":
-                zeros = off_diagonal(zeros)
-            if zeros.any():
-                warnings.warn(
-                    f"rsample takes the zeros in {name} as structural: the gradient is unbiased "
-                    "only for changes that keep them, and any zero exit rates, at zero. Multiply "
-                    f"{name} by a mask to say that they are.",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
 
 
 class MPHStar(Homogeneous, _Rewarded):

@@ -12,7 +12,13 @@ from .._numerics.autodiff import maybe, traceable
 from .._numerics.box import Box
 from .._numerics.univariate import _below_tiny
 
-__all__ = ["log_rectangle"]
+__all__ = ["log_given", "log_rectangle"]
+
+
+def log_given(value: Tensor, at_risk: Tensor) -> Tensor:
+    """``value - at_risk``, but ``-inf`` if either is, as one may be beyond the size limits."""
+    lost = (value == -math.inf) | (at_risk == -math.inf) & ~value.isnan()
+    return (value - at_risk).masked_fill(lost, -math.inf)
 
 
 def log_rectangle(
@@ -40,7 +46,7 @@ def log_rectangle(
         value = function(lower.maximum(entry), upper)
         value = value.masked_fill((upper < entry).any(-1) & ~value.isnan(), -math.inf)
         at_risk = function(entry, torch.full_like(entry, math.inf))
-        return torch.where(value == -math.inf, value, value - at_risk)
+        return log_given(value, at_risk)
 
     exact = lower == upper
     censored = lower is not upper and maybe(~exact)

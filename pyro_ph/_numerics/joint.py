@@ -13,11 +13,12 @@ from .box import BELOW, FREE, Box, groups
 from .estimate import log_estimate
 from .graph import closure
 from .green import green
-from .law import Law
+from .law import Law, off_diagonal
 from .layout import Layout, broadcast_shape
 from .pair import log_pair
 from .rewards import on_reward_clock, reward_law
 from .univariate import log_tail
+from .zeros import watch_chain, watch_zeros
 
 __all__ = ["Ordered", "Settings", "each_chain", "log_joint", "ordered_blocks"]
 
@@ -31,6 +32,7 @@ class Settings(NamedTuple):
         strict: whether rows beyond the size limits raise; otherwise they warn and give ``-inf``.
         error: return the log of the standard error instead of the value.
         floor: a survival probability known to have a log below this may be given as zero.
+        watch: whether to warn of free zeros that a route's gradient leaves out.
     """
 
     draws: int | None = None
@@ -38,6 +40,7 @@ class Settings(NamedTuple):
     strict: bool = True
     error: bool = False
     floor: float = -math.inf
+    watch: bool = False
 
 
 class Ordered(NamedTuple):
@@ -86,6 +89,8 @@ def log_joint(law: Law, rewards: Tensor, settings: Settings, box: Box) -> Tensor
     if ordered := ordered_blocks(law, rewards):
         if settings.error:
             return blank
+        if settings.watch:
+            _watch_blocks(law.subintensity, rewards, ordered.coordinates)
         box = box.map(lambda x: x[..., ordered.coordinates])
         return log_blocks(ordered.law, ordered.sizes, box)
     layout = Layout(batch_shape, shape)
@@ -95,6 +100,17 @@ def log_joint(law: Law, rewards: Tensor, settings: Settings, box: Box) -> Tensor
     if value.isnan().any():
         warnings.warn(_BEYOND, RuntimeWarning, stacklevel=2)
     return torch.where(value > -math.inf, value, blank)
+
+
+def _watch_blocks(subintensity: Tensor, rewards: Tensor, coordinates: list[int]) -> None:
+    """Warn of free zeros whose growth would end the order of the blocks."""
+    what = "The joint law of ordered blocks"
+    watch_zeros(what, "rewards", rewards, rewards == 0)
+    earns = (rewards > 0).reshape(-1, *rewards.shape[-2:])[0][:, coordinates]
+    place, idle = earns.byte().argmax(-1), ~earns.any(-1)
+    back = (place.unsqueeze(-1) > place) | (idle.unsqueeze(-1) | idle) & (len(coordinates) > 1)
+    zeros = off_diagonal(back & (subintensity == 0))
+    watch_zeros(what, "the rates back to an earlier block", subintensity, zeros)
 
 
 _BEYOND = (
@@ -126,7 +142,10 @@ def _log_rows(law: Law, rewards: Tensor, settings: Settings, box: Box) -> Tensor
                 "exact rows, the seeded estimate in log_prob, as pyro.sample does."
             )
         else:
-            draws, seed, strict, error, _ = settings
+            draws, seed, strict, error, _, watch = settings
+            if watch:
+                watch_chain("The estimated joint law", law)
+                watch_zeros("The estimated joint law", "rewards", earned, earned == 0)
             part = log_estimate(law, earned, rows, int(draws or 0), seed, error, strict)
         value = value.masked_scatter(mask, part)
     return value

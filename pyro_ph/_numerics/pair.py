@@ -24,6 +24,8 @@ from .sectors import log_sector_density
 __all__ = ["log_pair"]
 
 _CANCELLED = 1e-6  # a difference below this share of its terms is computed directly
+_NARROW = 1e-5  # an interval below this share of its end may be taken at its midpoint
+_LOG_LOST = -25.0  # the log of the share of its terms at which a difference has five digits left
 
 
 def log_pair(law: Law, rewards: Tensor, box: Box, strict: bool) -> Tensor:
@@ -35,13 +37,14 @@ def log_pair(law: Law, rewards: Tensor, box: Box, strict: bool) -> Tensor:
     with torch.no_grad():
         unit = law.initial_probs @ green(*law[1:]) @ rewards
         unit = torch.where(unit > 0, unit, 1.0)
+    given = rewards
     rewards, early, late = rewards / unit, box.early / unit, box.late / unit
     # An interval with two ends is a difference, of whichever tails are the smaller.
     kinds = box.kinds()
     two_sided = kinds == BETWEEN
     kinds = torch.where(two_sided, torch.where(late < 1, BELOW, ABOVE), kinds)
     near, far = torch.where(kinds == ABOVE, early, late), torch.where(kinds == ABOVE, late, early)
-    value = late.new_zeros(len(late))
+    value, lost = late.new_zeros(len(late)), torch.zeros_like(two_sided[:, 0])
     everywhere = torch.ones_like(value, dtype=torch.bool)
     for (first, second, *twice), mask in groups(torch.cat([kinds, two_sided], -1), everywhere):
         corners = list(itertools.product(*(range(1 + again) for again in twice)))
@@ -50,7 +53,15 @@ def log_pair(law: Law, rewards: Tensor, box: Box, strict: bool) -> Tensor:
         terms = _log_corner(law, rewards, points, (first, second), strict).view(len(corners), -1)
         part = terms[0] if len(corners) == 1 else _difference(terms, corners)
         value = value.masked_scatter(mask, part)
-    return value - (box.exact * unit.log()).sum(-1)
+        lost = lost.masked_scatter(mask, part < terms[0] + _LOG_LOST)
+    value = value - (box.exact * unit.log()).sum(-1)
+    narrow = two_sided & (late - early < _NARROW * late)
+    if not (lost := lost & narrow.any(-1)).any():
+        return value
+    (early, late, exact), narrow = box.map(lambda x: x[lost]), narrow[lost]
+    width = (late - early).where(narrow, 1.0)
+    middle = Box(early, late - narrow * width / 2, exact | narrow)
+    return value.masked_scatter(lost, log_pair(law, given, middle, strict) + width.log().sum(-1))
 
 
 def _difference(terms: Tensor, corners: list[tuple[int, ...]]) -> Tensor:

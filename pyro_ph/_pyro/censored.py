@@ -12,6 +12,7 @@ from torch.distributions import Independent, MixtureSameFamily, constraints
 
 from .._data.observations import Observations
 from .._distributions.univariate import Univariate
+from .._multivariate.rectangles import log_given
 from .._numerics.layout import broadcast_shape
 from .._numerics.special import log1mexp
 
@@ -114,7 +115,7 @@ def _log_observed(distribution: Any, lower: Tensor, upper: Tensor, entry: Tensor
         below = torch.where(entry == 0, -1e-300, entry)  # an atom at the entry is at risk
         value = _log_observed(distribution, lower.maximum(below), upper, None)
         at_risk = _log_observed(distribution, below, torch.full_like(entry, math.inf), None)
-        return torch.where(value == -math.inf, value, value - at_risk)
+        return log_given(value, at_risk)
     dim = -1 - len(distribution.event_shape)
     components = distribution.component_distribution
     value = _log_observed(components, lower.unsqueeze(dim), upper.unsqueeze(dim), None)

@@ -1,6 +1,7 @@
 """One sample statement for exact, censored and truncated rows."""
 
 import math
+import warnings
 from typing import Any
 
 import pyro
@@ -56,6 +57,7 @@ def observe(name: str, distribution: Any, data: TensorLike | Observations | None
     rows = _subsample(name, every, fn)
     if not torch.jit.is_tracing():
         _check(name, rows, fn, subsampled=rows is not every)
+        _warn_of_ties(name, rows, fn)
     if isinstance(rows, Tensor):
         return pyro.sample(name, fn, obs=rows)
     if not hasattr(innermost(fn), "_log_observed"):
@@ -140,9 +142,12 @@ def _check(name: str, rows: Any, distribution: Any, subsampled: bool) -> None:
         getattr(support, "upper_bound", math.inf),
     )
     exact = lower == upper
-    if isinstance(low, float) and low == 0:
+    ends = (getattr(part, "lower_bound", None) for part in getattr(support, "parts", [support]))
+    signed = [not (isinstance(end, float) and end == 0) for end in ends]
+    if not all(signed):
         known = torch.where(upper < math.inf, upper, torch.where(lower > -math.inf, lower, 0.0))
-        require(known >= 0, "is negative", "Correct those rows, or use the GEV family.")
+        valid = (known >= 0) | torch.tensor(signed, device=known.device).squeeze(0)
+        require(valid, "is negative", "Correct those rows, or use the GEV family.")
     if not validating or inner is not distribution or inner.event_shape:
         return
     atom = inner.atom is not None
@@ -157,6 +162,24 @@ def _check(name: str, rows: Any, distribution: Any, subsampled: bool) -> None:
             )
         cure = "Give the distribution an `atom`, or censor those rows at the unit of measurement."
         require(finite | ~zero, "is zero, where the density is zero or infinite,", cure)
+
+
+def _warn_of_ties(name: str, rows: Any, distribution: Any) -> None:
+    """Say so if exact rows lie where an MPH* has mass that its density leaves out."""
+    inner = distribution
+    while isinstance(inner, Independent | MaskedDistribution):
+        inner = inner.base_dist
+    if not hasattr(inner, "_singular_rows"):
+        return
+    x = rows if isinstance(rows, Tensor) else rows.lower.where(rows.exact, math.nan)
+    if inner._singular_rows(torch.where(_ignored(distribution, x.device), math.nan, x)).any():
+        warnings.warn(
+            f"the data of site {name!r} has zeros or ties where its MPH* has a singular_mass. "
+            "They are scored by the density of the continuous part, which biases the inference. "
+            "Give those rows as Observations, each within the unit of measurement.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _ignored(distribution: Any, device: torch.device) -> Tensor:

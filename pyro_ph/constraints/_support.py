@@ -1,7 +1,7 @@
 """The support of a transformed time, which may move with the transform's parameters."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch.distributions import ExpTransform, Transform, biject_to, constraints,
 from ..transforms import GEV, TimeChange
 from ._bijections import Bijection
 
-__all__ = ["_Columns", "_Image", "refuse_stale_support"]
+__all__ = ["Columns", "Guarded", "_Image", "refuse_stale_support"]
 
 _MARK = "pyro_ph.support"
 _RESHAPES = ("Expand", "View", "Reshape", "IndexSelect", "Unsqueeze", "Alias")
@@ -99,7 +99,7 @@ def _to_image(image: _Image) -> Transform:
     return _FromLogTime(image)
 
 
-class _Columns(constraints.Constraint):
+class Columns(constraints.Constraint):
     """An elementwise constraint for each column, to be wrapped in `constraints.independent`.
 
     torch's `stack` claims an event dimension that its check and its Jacobian do not reduce.
@@ -118,7 +118,7 @@ class _Columns(constraints.Constraint):
 class _ByColumn(Bijection):
     domain = constraints.real
 
-    def __init__(self, columns: _Columns):
+    def __init__(self, columns: Columns):
         super().__init__()
         self.codomain, self._parts = columns, [biject_to(part) for part in columns.parts]
 
@@ -133,8 +133,26 @@ class _ByColumn(Bijection):
         return _stack(part.log_abs_det_jacobian(x[..., j], y[..., j]) for j, part in parts)
 
 
-biject_to.register(_Columns, _ByColumn)
-transform_to.register(_Columns, _ByColumn)
+biject_to.register(Columns, _ByColumn)
+transform_to.register(Columns, _ByColumn)
+
+
+class Guarded(constraints.independent):
+    """A support of vectors, whose `guard` may raise when NUTS or a guide asks for a bijection."""
+
+    def __init__(self, base_constraint: constraints.Constraint, guard: Callable[[], None]):
+        super().__init__(base_constraint, 1)
+        self.guard = guard
+
+    def __repr__(self) -> str:
+        return repr(constraints.independent(self.base_constraint, 1))
+
+
+@biject_to.register(Guarded)
+@transform_to.register(Guarded)
+def _to_guarded(support: Guarded) -> Transform:
+    support.guard()
+    return biject_to(constraints.independent(support.base_constraint, 1))
 
 
 def _stack(columns: Iterable[Tensor]) -> Tensor:

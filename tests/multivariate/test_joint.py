@@ -281,3 +281,26 @@ def test_far_censored_rows_and_their_gradient_in_the_rewards():
     actual = d._log_observed(lower, upper)
     assert_close(actual, expected, 1e-12)
     assert_close(*(torch.autograd.grad(v.sum(), scale)[0] for v in (actual, expected)), 1e-10)
+
+
+@pytest.mark.parametrize("widths", [(1e-7, 1e-7), (1e-9, 1e-4), (1e-13, 0), (1e-13, INF)])
+def test_narrow_intervals_of_a_pair_keep_their_digits(widths):
+    rate = double(1.0, grad=True)
+    lower = double([0.3, 0.8])
+    upper = lower + double(widths)
+    first, second = upper - lower
+    # Above the diagonal, Marshall and Olkin's survival function is exp(-rate x - 5 y).
+    factor = -(-5 * second).expm1() if widths[1] else double(5.0)
+    expected = (-(-rate * first).expm1() * factor).log() - rate * 0.3 - 4
+    actual = ph.MPHStar(*marshall_olkin(rate, 3.0, 2.0))._log_observed(lower, upper)
+    assert_close(actual, expected, 1e-10)
+    assert_close(*(torch.autograd.grad(v, rate)[0] for v in (actual, expected)), 1e-8)
+
+
+def test_an_entry_beyond_the_size_limit_is_not_infinitely_likely():
+    start, matrix, rewards = marshall_olkin(1.0, 3.0, 2.0)
+    d = ph.MPHStar(start, matrix, double(rewards) + 1e-9, validate_args=False)
+    x = double([3.0, 4.0])
+    assert d.log_prob(x).isfinite()
+    with pytest.warns(RuntimeWarning, match="size limits"):
+        assert d._log_observed(x, x, x - 0.1) == -INF

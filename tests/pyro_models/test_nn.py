@@ -93,3 +93,10 @@ def test_errors():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_multivariate_module_takes_a_number_as_its_rate():
+    module = ph.nn.Learnable(ph.BivariatePhaseType([1], [[-1]], [[1]], [[-4]]))
+    assert_close(module(2.0).mean, [0.5, 0.125], 1e-6)
+    with pytest.raises(TypeError, match="BivariatePhaseType"):
+        ph.nn.Learnable((2, 2))

@@ -156,3 +156,12 @@ def test_missing_values_under_a_mask():
     mask = torch.tensor([True, False, False])
     found = terms(poutine.mask(model, mask=mask), [1.0, math.nan, INF], rows=3)
     assert_close(found, [REFERENCE.logpdf(1), 0, 0], 1e-12)
+
+
+def test_a_negative_value_is_refused_beside_a_signed_coordinate():
+    transforms = [ph.transforms.GEV(0.0, 1.0, 0.1), ph.transforms.Pareto(1.0)]
+    law = ph.BivariateIPH([1], [[-1]], [[1]], [[-1]], transforms, validate_args=False)
+    trace = poutine.trace(ph.observe).get_trace
+    assert trace("x", law, [[-1.0, 1.0]]).log_prob_sum().isfinite()
+    with pytest.raises(ValueError, match="is negative"):
+        trace("x", law, [[1.0, -1.0]])

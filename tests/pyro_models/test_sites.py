@@ -28,7 +28,9 @@ from .cases import CASES, LATENT, ONE, UNIVARIATE
 
 every_class = pytest.mark.parametrize("build", CASES.values(), ids=CASES)
 every_latent = pytest.mark.parametrize("build", LATENT.values(), ids=LATENT)
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:.*zeros or ties"
+)
 
 
 def log_joint(model, *args):
