@@ -10,7 +10,7 @@ from torch import Tensor
 from .._distributions.clock import Clock
 from .._numerics.autodiff import maybe, traceable
 from .._numerics.box import Box
-from .._numerics.univariate import _below_tiny
+from .._numerics.univariate import TINY
 
 __all__ = ["log_given", "log_rectangle"]
 
@@ -107,17 +107,25 @@ def _log_times(
     lates: tuple[Tensor, ...],
     log_lates: tuple[Tensor | None, ...],
 ) -> Tensor:
+    """The log-likelihood, continued as a power of each time that has underflowed."""
+
+    def at(lates: Sequence[Tensor]) -> Tensor:
+        if earlies is None:
+            early = late = torch.stack(torch.broadcast_tensors(*lates), -1)
+        else:
+            early, late = torch.stack(torch.broadcast_tensors(*earlies, *lates), -1).chunk(2, -1)
+        return joint(*parameters, Box(early, late, exact.expand_as(late)))
+
+    times, gaps = list(lates), {}
     for j, log_late in enumerate(log_lates):
-        if log_late is not None:
-            others = (*log_lates[:j], None, *log_lates[j + 1 :])
-
-            def at(time: Tensor, j: int = j, others: tuple = others) -> Tensor:
-                moved = (*lates[:j], time, *lates[j + 1 :])
-                return _log_times(joint, parameters, exact, earlies, moved, others)
-
-            return _below_tiny(at, lates[j], log_late)
-    if earlies is None:
-        late = torch.stack(torch.broadcast_tensors(*lates), -1)
-        return joint(*parameters, Box(late, late, exact.expand_as(late)))
-    early, late = torch.stack(torch.broadcast_tensors(*earlies, *lates), -1).chunk(2, -1)
-    return joint(*parameters, Box(early, late, exact.expand_as(late)))
+        if log_late is not None and (tiny := (lates[j] < TINY) & (log_late > -math.inf)).any():
+            times[j] = torch.where(tiny, TINY, lates[j])
+            gaps[j] = tiny, torch.where(tiny, log_late - math.log(TINY), 0.0)
+    total = value = at(times)
+    for j, (tiny, gap) in gaps.items():
+        with torch.no_grad():
+            moved = at([*times[:j], torch.where(tiny, TINY * math.e, times[j]), *times[j + 1 :]])
+            # Beside a huge value the difference is rounding, which must not raise the result.
+            power = (moved - value).round().nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
+        total = total + power * gap
+    return total

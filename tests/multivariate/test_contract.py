@@ -177,3 +177,11 @@ def test_printed_blocks_are_accepted():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_wild_shape_beside_a_wild_rate_is_not_infinitely_likely():
+    link, transforms = double([[1, 1], [1, 1]]) * 1e43, [Weibull(1e-130), Weibull(1100.0)]
+    jumps = [[0, 1], [1, 0]]
+    for factor in (1.0, math.exp(100) / 1e43):
+        d = ph.BivariateIPH.from_rates([0.5, 0.5], jumps, link * factor, jumps, [1, 2], transforms)
+        assert d.log_prob([0.3, 0.6]) < -1e43
