@@ -104,13 +104,19 @@ def _advance(state: _Wide, generator: Tensor, time: Tensor) -> _Wide:
 
 def _log_chain(start: Tensor, *pieces: Tensor) -> Tensor:
     state = _widen(start.mT.expand(-1, pieces[2].shape[1], -1))
+    offset = start.new_zeros(())  # kept apart, or it could round away the next stage's exponents
     for i in range(0, len(pieces), 4):
         subintensity, exit_rates, time, link = pieces[i : i + 4]
         state = _Wide._make(torch.constant_pad_nd(part, (0, 1)) for part in state)
         state = _advance(state, generator_of(subintensity, exit_rates.detach()), time)
-        state = _product(_Wide._make(part[..., :-1] for part in state), _widen(link))
-    positive = (state.mantissa > 0) & (state.exponent > _FLOOR / 2)
-    value = torch.where(positive, state.mantissa, 1.0).log() + math.log(2) * state.exponent
+        mantissa, exponent = _product(_Wide._make(part[..., :-1] for part in state), _widen(link))
+        if i + 4 < len(pieces):
+            top = exponent.masked_fill(mantissa == 0, _FLOOR).amax(-1, keepdim=True)
+            exponent, offset = exponent - top, (offset + top).clamp(min=_FLOOR)
+        state = _Wide(mantissa, exponent)
+    exponent = state.exponent + offset
+    positive = (state.mantissa > 0) & (exponent > _FLOOR / 2)
+    value = torch.where(positive, state.mantissa, 1.0).log() + math.log(2) * exponent
     return torch.where(positive, value, -math.inf).mT
 
 

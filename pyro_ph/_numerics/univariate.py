@@ -56,7 +56,7 @@ def _below_tiny(
         return function(time)
     with torch.no_grad():
         near, far = (function(torch.where(tiny, edge, time)) for edge in (TINY, TINY * math.e))
-        power = (far - near).round().nan_to_num()
+        power = (far - near).round().nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
     value = function(torch.where(tiny, TINY + (time - time.detach()) * (power == 0), time))
     return value + power * torch.where(tiny, log_time - math.log(TINY), 0.0)
 

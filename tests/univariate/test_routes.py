@@ -130,3 +130,9 @@ def test_a_trace_does_not_freeze_the_loops():
         traced = torch.jit.trace(total, (double(0.5, grad=True), x), check_trace=False)
     rate = double(30, grad=True)
     compare(traced(rate, x), total(rate, x), [rate])
+
+
+def test_a_huge_first_factor_does_not_swallow_the_second():
+    swap, link = [[0, 1], [1, 0]], double(np.full((2, 2), 1e43))
+    d = ph.BivariatePhaseType.from_rates([0.5, 0.5], swap, link, swap, [1, 2])
+    assert_close(d.log_prob([[1, 1e-200], [1, 2.7e-200], [1, 0.3], [1, 7]]), -2e43, 1e-13)
