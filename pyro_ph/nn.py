@@ -11,7 +11,7 @@ from ._distributions.base import Rates
 from ._distributions.fitted import fitted_distribution, fitted_pieces
 from ._distributions.named import from_transform
 from ._model.families import FAMILIES
-from ._numerics.chart import Chart, Pieces, mean_times, place, split_blocks
+from ._numerics.coordinates import Coordinates, Pieces, mean_times, place, split_blocks
 from ._tensors import TensorLike, as_tensor
 from .priors import Structured
 from .transforms import TimeChange
@@ -74,7 +74,7 @@ class Learnable(torch.nn.Module):
         ]
         self._takes_transforms = hasattr(start, "transforms")
         probs, jumps, exits = fitted_pieces(start)
-        self._chart = Chart((probs > 0, jumps > 0, exits > 0))
+        self._chart = Coordinates((probs > 0, jumps > 0, exits > 0))
         time = probs @ mean_times(jumps, exits)
         self.register_buffer("log_scale", time.log())
         self.chain = _parameter(self._chart.point(probs, jumps * time, exits * time))

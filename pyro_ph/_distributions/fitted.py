@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._numerics.chart import Pieces
+from .._numerics.coordinates import Pieces
 from .._numerics.law import off_diagonal
 from .base import Base
 

@@ -10,8 +10,9 @@ from torch.distributions import constraints
 from .. import constraints as own_constraints
 from .._numerics.autodiff import maybe
 from .._numerics.layout import broadcast_shape
+from .._numerics.special import masked_exp
 from .._tensors import TensorLike, as_tensor, require
-from ..constraints._support import _Image
+from ..constraints._support import Image
 from ..transforms import TimeChange
 from . import moments
 from .base import MarkovBase, Parameter
@@ -65,7 +66,7 @@ class Univariate(MarkovBase):
         with_zero = "atom" in self._parameters
         if not with_zero and isinstance(low, float) and (low, high) == (0.0, math.inf):
             return constraints.nonnegative
-        return _Image(self._time_change, with_zero)
+        return Image(self._time_change, with_zero)
 
     @property
     def mean(self) -> Tensor:
@@ -115,9 +116,9 @@ class Univariate(MarkovBase):
         """``P(X <= value)``."""
         x, dtype = self._value(value)
         lifetime = self._lifetime()
-        result = _exp(lifetime.log_tail(x, upper=False))
+        result = masked_exp(lifetime.log_tail(x, upper=False))
         if x.requires_grad and maybe(start := (x == 0) & (result == 0)):  # log 0 has no slope
-            result = result + (1 - _exp(lifetime.log_tail(x, upper=True))).where(start, 0.0)
+            result = result + (1 - masked_exp(lifetime.log_tail(x, upper=True))).where(start, 0.0)
         return self._cast(result, dtype)
 
     def log_cdf(self, value: TensorLike) -> Tensor:
@@ -128,7 +129,7 @@ class Univariate(MarkovBase):
     def survival_function(self, value: TensorLike) -> Tensor:
         """``P(X > value)``."""
         x, dtype = self._value(value)
-        return self._cast(_exp(self._lifetime().log_tail(x, upper=True)), dtype)
+        return self._cast(masked_exp(self._lifetime().log_tail(x, upper=True)), dtype)
 
     def log_survival_function(self, value: TensorLike) -> Tensor:
         """``log P(X > value)``, accurate in both tails."""
@@ -161,9 +162,3 @@ class Univariate(MarkovBase):
             torch.where(inside, (-safe).log1p(), (-valid).log1p()),
         ]
         return self._cast(self._lifetime().quantile(*logs[:: -1 if upper else 1]), dtype)
-
-
-def _exp(log_value: Tensor) -> Tensor:
-    """The exponential, with a zero gradient at NaN so that such rows can be masked."""
-    missing = log_value.isnan()
-    return log_value.masked_fill(missing, 0.0).exp().masked_fill(missing, math.nan)

@@ -14,7 +14,7 @@ from .._data.rows import Rows
 from .._model.chart import Chart
 from .._model.mphstar import marginal_laws, marginal_log_likelihoods
 from .._model.prune import pruned
-from .ascent import Ascent
+from .._numerics.ascent import Ascent
 
 __all__ = ["balance"]
 

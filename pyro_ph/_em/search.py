@@ -11,7 +11,7 @@ from torch import Tensor
 from .._data.dataset import Dataset
 from .._model.chart import Chart
 from .._model.objective import evaluate
-from .ascent import Ascent
+from .._numerics.ascent import Ascent
 from .step import expect, maximise
 
 __all__ = ["Progress", "Search", "stand_ins"]
@@ -168,8 +168,8 @@ class Search:
     def _hopeful(self, ascent: Ascent, steps: int) -> Tensor:
         """The starts that lead, or gain fast enough to catch up. Their number keeps falling."""
         gap = ascent.value.max() - ascent.value
-        prospect = 10 * ascent.recent_gain(2 * _ROUND) * ~ascent.finished - gap
-        order = prospect.nan_to_num(-math.inf).argsort(descending=True, stable=True)
+        prospect = ascent.prospects(2 * _ROUND)
+        order = prospect.argsort(descending=True, stable=True)
         hopeful = (prospect >= 0) | (gap < self._slack(ascent))
         allowed = max(math.ceil(len(order) * (0.85 if steps > 2 * _ROUND else 1) - 0.5), _FINALISTS)
         hopeful[order[allowed:]] = False

@@ -16,9 +16,9 @@ from .._model.convert import check_single, distribution_of, state_of
 from .._model.landmarks import landmarks_of
 from .._model.model import Model, State
 from .._multivariate import InhomogeneousMPHStar, MPHStar
+from .._numerics.ascent import Ascent
 from .._tensors import TensorLike
 from ..transforms import Identity
-from .ascent import Ascent
 from .rewards import update_rewards
 from .step import expect, maximise
 

@@ -20,7 +20,7 @@ from .._distributions.base import Rates
 from .._distributions.named import from_transform
 from .._model.chart import Chart
 from .._model.families import has_redundancy
-from .._numerics import chart as chains
+from .._numerics import coordinates as chains
 from .._svi.joint import Chain, Joint, Site, shape_names
 from .._svi.target import Likelihood
 from ..priors import OrderedCoxian, Prior, Structured
@@ -107,7 +107,7 @@ def joint_of(
     chart, prior, one = problem.chart, given.get("chain"), problem.data.sample.weight.new_ones(1)
     pattern = chart.pattern.cpu()
     masks = pattern[-1, :-1], pattern[:-1, :-1], pattern[:-1, -1]
-    coordinates = prior._chart if isinstance(prior, OrderedCoxian) else chains.Chart(masks)
+    coordinates = prior._chart if isinstance(prior, OrderedCoxian) else chains.Coordinates(masks)
     chain = Chain(coordinates, None if prior is None else float(prior.scale))
     sites = {"chain": _normal(one.expand(coordinates.size), prior.spread if prior else _SPREAD)}
     others = _shape_sites(problem, given)

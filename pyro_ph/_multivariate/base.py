@@ -15,7 +15,7 @@ from .._distributions.univariate import Univariate
 from .._numerics.law import Law, off_diagonal
 from .._numerics.layout import broadcast_shape
 from .._tensors import common_dtype
-from ..constraints._support import Columns, _Image
+from ..constraints._support import Columns, Image
 from ..transforms import Identity, TimeChange
 from ..transforms._base import as_time_change
 
@@ -59,7 +59,7 @@ class Coordinates(Base):
         for change in self._time_changes:
             low, high = change.bounds()
             half_line = isinstance(low, float) and (low, high) == (0.0, math.inf)
-            parts.append(constraints.nonnegative if half_line else _Image(change))
+            parts.append(constraints.nonnegative if half_line else Image(change))
         if all(part is constraints.nonnegative for part in parts):
             return constraints.nonnegative
         return Columns(parts)

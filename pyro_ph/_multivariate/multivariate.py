@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .._distributions.clock import Clock
-from .._distributions.univariate import Univariate, _exp
+from .._distributions.univariate import Univariate
 from .._numerics.autodiff import maybe
 from .._numerics.joint import Settings
+from .._numerics.special import masked_exp
 from .._tensors import TensorLike
 from .summaries import Summaries, check_draws
 
@@ -80,7 +81,7 @@ class Multivariate(Summaries):
     def cdf(self, value: TensorLike, *, draws: int = _DRAWS, seed: int = 0) -> Tensor:
         """The probability that every coordinate is at most its `value`."""
         x, dtype = self._value(value)
-        return self._cast(_exp(self._log("cdf", x, Settings(draws, seed))), dtype)
+        return self._cast(masked_exp(self._log("cdf", x, Settings(draws, seed))), dtype)
 
     def log_cdf(self, value: TensorLike, *, draws: int = _DRAWS, seed: int = 0) -> Tensor:
         """The log of `cdf`, for probabilities too small for a float."""
@@ -91,7 +92,7 @@ class Multivariate(Summaries):
         """The probability that every coordinate exceeds its `value`."""
         x, dtype = self._value(value)
         settings = Settings(draws, seed, floor=_UNDERFLOW)
-        return self._cast(_exp(self._log("survival_function", x, settings)), dtype)
+        return self._cast(masked_exp(self._log("survival_function", x, settings)), dtype)
 
     def log_survival_function(
         self, value: TensorLike, *, draws: int = _DRAWS, seed: int = 0

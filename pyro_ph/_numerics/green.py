@@ -1,11 +1,14 @@
 """The expected time in each state, by an elimination that never subtracts."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .autodiff import traceable
+from .law import Law
+from .resolvent import resolvent
 
 __all__ = ["green"]
 
@@ -13,18 +16,8 @@ __all__ = ["green"]
 class _Green(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, subintensity: Tensor, exit_rates: Tensor) -> Tensor:
-        p = subintensity.shape[-1]
-        square, exits = torch.broadcast_tensors(subintensity, exit_rates.unsqueeze(-1))
-        identity = torch.eye(p, dtype=square.dtype, device=square.device).expand_as(square)
-        table = torch.cat([square, exits[..., :1], identity], -1)
-        for k in range(p):
-            into = table[..., k : k + 1].clone()
-            table[..., k] = 0
-            row = table[..., k : k + 1, :]
-            pivot_row = row / row[..., : p + 1].sum(-1, keepdim=True)
-            table.addcmul_(into, pivot_row)
-            row.copy_(pivot_row)
-        inverse = table[..., p + 1 :].clone()
+        inverse, diverged = resolvent(Law(exit_rates, subintensity, exit_rates))
+        inverse = inverse.masked_fill(diverged.unsqueeze(-1), math.nan)
         ctx.save_for_backward(inverse)
         return inverse
 
@@ -38,7 +31,7 @@ class _Green(torch.autograd.Function):
 def green(subintensity: Tensor, exit_rates: Tensor) -> Tensor:
     """``inv(-subintensity)``, with every entry non-negative and accurate relative to its size.
 
-    Each pivot is a sum of the rates out of its state, as in the algorithm of Grassmann, Taksar
-    and Heyman. The exit rates only steady the arithmetic, and receive no gradient.
+    This is `resolvent` with the gradient of a plain inverse, as an E-step needs: the exit rates
+    only steady the arithmetic, and receive none. Rows that are never absorbed are NaN.
     """
     return _Green.apply(subintensity, exit_rates.detach())

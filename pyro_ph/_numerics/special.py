@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .autodiff import maybe
 
-__all__ = ["expm1_ratio", "log1mexp", "log1p_ratio", "log_expm1", "softplus"]
+__all__ = ["expm1_ratio", "log1mexp", "log1p_ratio", "log_expm1", "masked_exp", "softplus"]
 
 _SMALL = 1e-4
 
@@ -47,3 +47,9 @@ def log_expm1(log_x: Tensor) -> Tensor:
     """``log(expm1(x))`` from ``log x``."""
     x = log_x.clamp(min=-40).exp()
     return torch.where(log_x < -40, log_x, x + log1mexp(-x))
+
+
+def masked_exp(log_value: Tensor) -> Tensor:
+    """The exponential, with a zero gradient at NaN so that such rows can be masked."""
+    missing = log_value.isnan()
+    return log_value.masked_fill(missing, 0.0).exp().masked_fill(missing, math.nan)

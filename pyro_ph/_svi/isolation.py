@@ -7,6 +7,8 @@ import pyro
 import torch
 from pyro import poutine
 
+from .._numerics.paths import seeded
+
 __all__ = ["isolated"]
 
 
@@ -14,11 +16,10 @@ __all__ = ["isolated"]
 def isolated(seed: int) -> Iterator[None]:
     """An empty param store and a seeded CPU generator; the old ones return however this ends."""
     with (
-        torch.random.fork_rng(devices=[]),
+        seeded(seed % 2**64, torch.device("cpu")),
         torch.enable_grad(),
         pyro.get_param_store().scope(),
         pyro.settings.context(module_local_params=False),
         poutine.block(),
     ):
-        torch.default_generator.manual_seed(seed % 2**64)
         yield

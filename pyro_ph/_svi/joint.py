@@ -12,7 +12,7 @@ from .._model.chart import Chart
 from .._model.convert import scaled
 from .._model.families import has_redundancy
 from .._model.model import State
-from .._numerics import chart as chains
+from .._numerics import coordinates as chains
 from .._numerics.law import Law, join_rates, off_diagonal
 from .composite import Composite
 from .target import Likelihood, Parts, Target, only_finite
@@ -31,7 +31,7 @@ class Site(NamedTuple):
 class Chain(NamedTuple):
     """How the site "chain" gives rates. Without a `scale` they count in the median's time."""
 
-    chart: chains.Chart
+    chart: chains.Coordinates
     scale: float | None
 
 

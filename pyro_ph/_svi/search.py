@@ -1,5 +1,6 @@
 """The maximum of a target by SVI: Adam from many starts, then quasi-Newton steps."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam, PyroOptim
 from torch import Tensor
 
+from .._numerics.ascent import Ascent
 from .optimizer import QuasiNewton
 from .target import Parts, Target, attach
 
@@ -21,7 +23,6 @@ _RATE = 0.15  # in the target's units, which follow the data
 _WINDOW = 20
 _SURVIVORS = 32
 _FINALISTS = 3
-_MAX_ENTRIES = 2**25  # of all the members' curvatures
 
 
 class Peak(NamedTuple):
@@ -62,7 +63,7 @@ class Search:
         """Search from `points`, on ever finer stand-ins for the data, and last on the data."""
         points, value, trail = self._explore(points, levels[0], batches)
         order = value.argsort(descending=True, stable=True)
-        order = order[: min(max(_MAX_ENTRIES // points.shape[1] ** 2, 1), _SURVIVORS)]
+        order = order[:_SURVIVORS]
         points, trail = self._team.first((points[order], trail[:, order]))
         return self.refine(points, levels, trail.T.tolist())
 
@@ -113,8 +114,11 @@ class Search:
 
     def refine(self, points: Tensor, levels: Sequence[Parts], histories: list[list[float]]) -> Peak:
         """Quasi-Newton steps alone."""
-        weight = self._target.weight
-        settings: dict[str, Any] = {"losses": lambda: -self._value / weight}
+        tolerances = [10 * self._tolerance] * (len(levels) - 1) + [self._tolerance]
+        settings: dict[str, Any] = {
+            "values": lambda: self._value / self._target.weight,
+            "tolerance": tolerances[0],
+        }
         wrapper = PyroOptim(QuasiNewton, settings)
         svi, offset = self._begin(points, wrapper)
         for level, parts in enumerate(levels):
@@ -124,56 +128,34 @@ class Search:
                 for history, now in zip(histories, self._value.tolist(), strict=True):
                     if history and math.isfinite(shift := now - history[-1]):
                         history[:] = [past + shift for past in history]
-            last = level == len(levels) - 1
-            self._climb(svi, optimizer, parts, histories, 1 if last else 10)
-            if not last:
-                self._active = self._team.first(self._finalists(optimizer.loss, levels[level + 1]))
-                optimizer.rebase()
+            self._climb(svi, optimizer.ascent, parts, histories)
+            if level + 1 < len(levels):
+                finalists = self._finalists(optimizer.ascent.value, levels[level + 1])
+                self._active = self._team.first(finalists)
+                optimizer.rebase(tolerances[level + 1])
         assert self.peak is not None
         return self.peak
 
-    def _climb(
-        self,
-        svi: SVI,
-        optimizer: QuasiNewton,
-        parts: Parts,
-        histories: list[list[float]],
-        slack: float,
-    ) -> None:
-        tolerance, past = self._tolerance * slack, [optimizer.loss]
-        calm = torch.zeros_like(optimizer.loss)
-        since_blocked = torch.full_like(calm, math.inf)
-        while True:
-            loss = optimizer.loss
-            best, steps = int(loss.argmin()), len(past) - 1
-            calm = (calm + 1) * (optimizer.promise <= tolerance)
-            calm *= past[max(steps - 1, 0)] - loss <= tolerance
-            settled = (calm >= 3) | (optimizer.promise <= 1e-3 * tolerance)
-            if steps >= _WINDOW:
-                recent = past[-_WINDOW - 1] - loss
-                settled |= recent <= _WINDOW * tolerance
-                if steps % 10 == 0:
-                    self._active &= _hopeful(loss, recent, self._active)
-            settled &= loss.isfinite()
-            self._active &= ~settled & loss.isfinite()
-            point = (self._origin + self._units * optimizer.best)[best].unsqueeze(0)
-            blocked = bool(since_blocked[best] < 8 or (settled[best] and optimizer.stalled[best]))
-            self.peak = Peak(point, histories[best][:], bool(settled[best]), blocked)
-            self._report(-float(loss[best]) * self._target.weight)
-            self._active = self._team.first(self._active)
+    def _climb(self, svi: SVI, ascent: Ascent, parts: Parts, histories: list[list[float]]) -> None:
+        for steps in itertools.count():
+            if steps >= _WINDOW and steps % 10 == 0:
+                ascent.finished |= ~_hopeful(ascent)
+            best = int(ascent.value.argmax())
+            point = (self._origin + self._units * ascent.point)[best].unsqueeze(0)
+            settled = bool(ascent.finished[best] & ascent.value[best].isfinite())
+            self.peak = Peak(point, histories[best][:], settled, bool(ascent.blocked[best]))
+            self._report(float(ascent.value[best]) * self._target.weight)
+            self._active = self._team.first(~ascent.finished)
             if not (self._left and self._active.any()):
                 return
             svi.step(parts)
             self._left -= 1
-            past.append(optimizer.loss)
-            since_blocked += self._active
-            since_blocked[self._active & (self._value == -math.inf)] = 0
             for member in self._active.nonzero()[:, 0].tolist():
-                histories[member].append(-float(optimizer.loss[member]) * self._target.weight)
+                histories[member].append(float(ascent.value[member]) * self._target.weight)
 
-    def _finalists(self, loss: Tensor, finer: Parts) -> Tensor:
+    def _finalists(self, value: Tensor, finer: Parts) -> Tensor:
         """The best few distinct maxima; only the best if the next steps are dear."""
-        ranked, order = loss.sort(stable=True)
+        ranked, order = (-value).sort(stable=True)
         distinct = (ranked.diff() > 1000 * self._tolerance) & (ranked[1:] < ranked[0] + 0.01)
         large = any(data.whole is None or data.whole.size > 5000 for data in finer)
         chosen = torch.zeros_like(self._active)
@@ -182,11 +164,11 @@ class Search:
         return chosen
 
 
-def _hopeful(loss: Tensor, recent: Tensor, active: Tensor) -> Tensor:
+def _hopeful(ascent: Ascent) -> Tensor:
     """The members that lead, or that gain fast enough to catch up. Their number keeps falling."""
-    prospect = (loss - 10 * recent).where(active, math.inf)
-    allowed = max(int(0.85 * int(active.sum())), _FINALISTS)
-    hopeful = prospect <= loss.min()
-    hopeful[prospect.argsort(stable=True)[allowed:]] = False
-    hopeful[loss.argmin()] = True
+    prospect = ascent.prospects(_WINDOW)
+    allowed = max(int(0.85 * int((~ascent.finished).sum())), _FINALISTS)
+    hopeful = prospect >= 0
+    hopeful[prospect.argsort(descending=True, stable=True)[allowed:]] = False
+    hopeful[ascent.value.argmax()] = True
     return hopeful

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from .._numerics.chart import place, stagger
+from .._numerics.coordinates import place, stagger
 from .._numerics.law import join_rates, off_diagonal
 
 __all__ = ["Bijection", "ToRows", "ToSubintensity"]

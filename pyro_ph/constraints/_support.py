@@ -11,13 +11,13 @@ from torch.distributions import ExpTransform, Transform, biject_to, constraints,
 from ..transforms import GEV, TimeChange
 from ._bijections import Bijection
 
-__all__ = ["Columns", "Guarded", "_Image", "refuse_stale_support"]
+__all__ = ["Columns", "Guarded", "Image", "refuse_stale_support"]
 
 _MARK = "pyro_ph.support"
 _RESHAPES = ("Expand", "View", "Reshape", "IndexSelect", "Unsqueeze", "Alias")
 
 
-class _Image(constraints.Constraint):
+class Image(constraints.Constraint):
     """The values that a time change can give, and zero if `with_zero`."""
 
     def __init__(self, transform: TimeChange, with_zero: bool = False):
@@ -47,7 +47,7 @@ class _FromLogTime(Bijection):
 
     domain = constraints.real
 
-    def __init__(self, image: _Image):
+    def __init__(self, image: Image):
         super().__init__()
         self.codomain, self._image, self._transform = image, image, image.transform
         if not image._bounds.isfinite().any():  # any parameters map onto the whole line
@@ -84,9 +84,9 @@ class _FromLogTime(Bijection):
     inverse_shape = forward_shape
 
 
-@biject_to.register(_Image)
-@transform_to.register(_Image)
-def _to_image(image: _Image) -> Transform:
+@biject_to.register(Image)
+@transform_to.register(Image)
+def _to_image(image: Image) -> Transform:
     if image.with_zero:
         raise ValueError(
             "a latent site cannot have an `atom` under NUTS or an automatic guide, which would "
@@ -181,9 +181,9 @@ def _source(node: Any) -> Any:
     return node
 
 
-def _moved(image: _Image, transform: TimeChange) -> bool:
+def _moved(image: Image, transform: TimeChange) -> bool:
     if image.transform is transform or type(image.transform) is not type(transform):
         return False
-    then, now = torch.broadcast_tensors(image._bounds, _Image(transform)._bounds)
+    then, now = torch.broadcast_tensors(image._bounds, Image(transform)._bounds)
     learned = any(parameter.requires_grad for parameter in transform.parameters.values())
     return not torch.equal(then, now) or (learned and bool(then.isfinite().any()))

@@ -5,7 +5,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from .._numerics.chart import OrderedChart, Pieces
+from .._numerics.coordinates import OrderedChart, Pieces
 from .._numerics.graph import closure
 from .._numerics.law import Law, join_rates
 from .._numerics.quantile import quantile

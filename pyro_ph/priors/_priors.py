@@ -11,7 +11,7 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from .._distributions.fitted import fitted_distribution, fitted_pieces
-from .._numerics.chart import Chart, OrderedChart, Pieces, block_masks, split_blocks
+from .._numerics.coordinates import Coordinates, OrderedChart, Pieces, block_masks, split_blocks
 from .._numerics.structure import structure_masks
 from .._tensors import TensorLike, as_tensor, require
 from ._canonical import canonical_point
@@ -31,7 +31,7 @@ class Prior:
         spread: the prior standard deviation of a log-rate.
     """
 
-    def __init__(self, chart: Chart, scale: TensorLike, spread: float):
+    def __init__(self, chart: Coordinates, scale: TensorLike, spread: float):
         self._chart, self.spread = chart, float(spread)
         self.phases: int | tuple[int, int] = chart.phases
         self.scale, self._dtype = as_tensor(scale, "scale")
@@ -129,9 +129,9 @@ class Structured(Prior):
         spread: float = 1.5,
     ):
         if not isinstance(phases, Sequence):
-            super().__init__(Chart(structure_masks(structure, phases)), scale, spread)
+            super().__init__(Coordinates(structure_masks(structure, phases)), scale, spread)
         elif len(phases) == 2:
-            super().__init__(Chart(block_masks(structure, *phases)), scale, spread)
+            super().__init__(Coordinates(block_masks(structure, *phases)), scale, spread)
             self.phases = int(phases[0]), int(phases[1])
         else:
             raise ValueError(f"phases must be an integer, or two for blocks, but is {phases!r}")

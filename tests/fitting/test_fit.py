@@ -10,7 +10,7 @@ import scipy.stats
 import torch
 
 import pyro_ph as ph
-from pyro_ph._em.ascent import Ascent
+from pyro_ph._numerics.ascent import Ascent
 
 from ..helpers import FAMILIES, REFERENCE, assert_close, double, example
 from .data import PAIRS, SURVIVAL, TOTALS, VETERAN, log_likelihood, mixed_rows

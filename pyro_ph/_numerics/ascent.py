@@ -65,6 +65,16 @@ class Ascent:
     def blocked(self) -> Tensor:
         return self._since_blocked < 8
 
+    @property
+    def trial(self) -> Tensor:
+        """Where the next step will evaluate the objective."""
+        return self.point + self._length.masked_fill(self.finished, 0.0)[:, None] * self._direction
+
+    def prospects(self, steps: int) -> Tensor:
+        """By how much each member would lead if it gained ten times that of its last `steps`."""
+        lead = self.value - self.value.max() + 10 * self.recent_gain(steps) * ~self.finished
+        return lead.nan_to_num(-math.inf)
+
     def recent_gain(self, steps: int) -> Tensor:
         """What each member gained in the last `steps` steps, or in as many as are known."""
         return (self.value - self._past[max(-steps - 1, -len(self._past))]).nan_to_num(0.0)

@@ -10,7 +10,7 @@ from .special import softplus
 from .structure import structure_masks
 
 __all__ = [
-    "Chart",
+    "Coordinates",
     "OrderedChart",
     "Pieces",
     "block_masks",
@@ -62,7 +62,7 @@ def split_blocks(pieces: Pieces, p: int) -> tuple[Tensor, ...]:
     return initial_probs[..., :p], *blocks, exits[..., p:]
 
 
-class Chart:
+class Coordinates:
     """Contrasts of the log initial probabilities, then the log of each free rate.
 
     Args:
@@ -121,7 +121,7 @@ class Chart:
         return rates.log() - self._origin
 
 
-class OrderedChart(Chart):
+class OrderedChart(Coordinates):
     """Phases in series with rising rates, entered anywhere and left from the last.
 
     The rates' coordinates are the log of the first, and the log of each relative increase.
