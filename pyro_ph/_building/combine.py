@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._distributions.base import Rates
 from .._distributions.checks import check_initial_probs
-from .._distributions.derived import as_univariate, derive, rates_of
+from .._distributions.derived import derive, rates_of
+from .._distributions.given import univariate_of
 from .._distributions.univariate import Univariate
 from .._numerics.layout import broadcast_shape
 from .._tensors import TensorLike
@@ -125,7 +126,7 @@ def _sources(distributions: Sequence[Any]) -> list[Univariate]:
         distributions = distributions[0]
     if not distributions:
         raise ValueError("distributions must hold at least one distribution, but is empty")
-    sources = [as_univariate(item, "each of distributions") for item in distributions]
+    sources = [univariate_of(item, f"distributions[{k}]") for k, item in enumerate(distributions)]
     broadcast_shape(source.batch_shape for source in sources)
     return sources
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._distributions.phase_type import PhaseType
+from .._numerics.layout import broadcast_shape
 from .._tensors import TensorLike, as_tensor, common_dtype, require
 
 __all__ = ["from_moments"]
@@ -43,6 +44,7 @@ def from_moments(
     tensors, dtypes = zip(*(as_tensor(value, name) for name, value in given.items()), strict=True)
     for name, tensor in zip(given, tensors, strict=True):
         require((tensor > 0) & tensor.isfinite(), tensor, f"{name} must be finite and positive")
+    broadcast_shape(tensor.shape for tensor in tensors)
     rounding = 16 * max(torch.finfo(tensor.dtype).eps for tensor in tensors)
     unit, second, *third = torch.broadcast_tensors(*(tensor.double() for tensor in tensors))
     require(

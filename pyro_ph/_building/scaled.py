@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._distributions.derived import as_univariate, derive, rates_of
+from .._distributions.derived import derive, rates_of
 from .._distributions.families import MatrixWeibull
+from .._distributions.given import univariate_of
 from .._distributions.univariate import Univariate
 from .._tensors import TensorLike, require
 from ..transforms import GEV, Gompertz, Identity, LogLogistic, Pareto, TimeChange, Weibull
 
-__all__ = ["scaled"]
+__all__ = ["Scaled", "scaled"]
 
 _IN_UNITS: dict[type, tuple[str, ...]] = {
     Pareto: ("beta",),
@@ -41,7 +42,7 @@ def scaled(distribution: Any, factor: TensorLike) -> Univariate:
         >>> scaled(ph.MatrixPareto([1.0], [[-2.0]], beta=1.5), 1000).beta
         tensor(1500.)
     """
-    source = as_univariate(distribution)
+    source = univariate_of(distribution)
     c, dtype = source._argument(factor, "factor")
     require((c > 0) & (c < math.inf), c, "factor must be finite and positive")
     law, (transform, rate), atom = source._lifetime()

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._distributions.derived import as_univariate
+from .._distributions.given import univariate_of
 from .._distributions.univariate import Univariate
 from .._numerics.layout import broadcast_shape
 from .._tensors import TensorLike
 
-__all__ = ["ScipyView", "to_scipy"]
+__all__ = ["to_scipy"]
 
 
 def to_scipy(distribution: Any) -> "ScipyView":
@@ -33,7 +33,7 @@ def to_scipy(distribution: Any) -> "ScipyView":
         >>> print(f"{view.isf(1e-100):.4f}")
         115.1293
     """
-    return ScipyView(as_univariate(distribution))
+    return ScipyView(univariate_of(distribution))
 
 
 def _snapshot(value: Any, seen: dict[int, Any]) -> Any:

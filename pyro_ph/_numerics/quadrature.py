@@ -13,9 +13,10 @@ from .resolvent import resolvent
 from .special import softplus
 from .univariate import log_density
 
-__all__ = ["Integrand", "Rule", "expectation", "quadrature_rule"]
+__all__ = ["expectation"]
 
-_FIXED_STEP, _FIRST_STEP, _LAST_STEP = 1 / 32, 1 / 8, 1 / 2048
+_FIRST_STEP, _LAST_STEP = 1 / 8, 1 / 2048
+_OFFSET = 1 / 32 / math.pi  # keeps the nodes away from round numbers, where h may vanish
 _AGREEMENT = 1e-8  # of two successive rules; the error of the finer is about its square
 _NEGLIGIBLE = 42.0
 _LEFTMOST, _EXTRA_RIGHT = -24.0, 32.0
@@ -23,14 +24,6 @@ _UNDERFLOW, _OVERFLOW = -745.0, 709.0
 
 Integrand = Callable[[Tensor], tuple[Tensor, Tensor | float]]
 """Maps ``log y`` to ``log |h(y)|`` and the sign of h."""
-
-
-class Rule(NamedTuple):
-    """Nodes and weights, in logs, along a new first dimension; and where no rule converged."""
-
-    log_time: Tensor
-    log_weight: Tensor
-    diverged: Tensor
 
 
 class _Terms(NamedTuple):
@@ -61,8 +54,7 @@ class _Grid:
         self.span = math.ceil(float(spans.max())) if spans.numel() else 1
 
     def terms(self, position: Tensor) -> _Terms:
-        # The offset keeps the nodes away from round numbers, where h may vanish.
-        s = (position + _FIXED_STEP / math.pi).view(-1, *[1] * self.dims)
+        s = (position + _OFFSET).view(-1, *[1] * self.dims)
         log_time, slope = self.origin + s - (-s).exp(), 1 + (-s).exp()
         log_slope = slope.log()
         if self.log_end is not None:  # 1 / y = 1 / end + 1 / (the node without an end)
@@ -92,19 +84,6 @@ class _Grid:
         while (right := unfinished(-1, -2)).any() and last - self.span < _EXTRA_RIGHT:
             terms, last = terms.join(block(last, last + 2)), last + 2
         return terms, left | right
-
-
-def quadrature_rule(law: Law, log_size: Callable[[Tensor], Tensor], dims: int) -> Rule:
-    """A fixed rule for ``E h(Y)``, for h smooth in ``log y``; differentiable in the law.
-
-    Args:
-        law: the law of Y.
-        log_size: maps ``log y`` to ``log |h(y)|``, or to a bound on it.
-        dims: the number of batch dimensions of the law and h together.
-    """
-    terms, diverged = _Grid(law, lambda y: (log_size(y), 1.0), dims, None).scan(_FIXED_STEP)
-    overflow = (terms.size == math.inf).any(0)
-    return Rule(terms.log_time, terms.log_weight + math.log(_FIXED_STEP), diverged | overflow)
 
 
 def expectation(

@@ -13,7 +13,7 @@ from .._distributions import checks
 from .._distributions.clock import Clock
 from .._distributions.lifetime import Lifetime
 from .._numerics.law import Law, off_diagonal
-from ..risk._residual import Excess, _InverseHazard
+from ..risk._residual import Excess, InverseHazard
 from ..transforms import TimeChange
 from ..transforms._base import _Foreign, as_time_change
 from .node import Node, write_array
@@ -22,7 +22,7 @@ __all__ = ["read_transform", "register_transform", "write_transform"]
 
 T = TypeVar("T", bound=type[Transform])
 
-_DERIVED = {"Scaled": Scaled, "Excess": Excess, "InverseHazard": _InverseHazard}  # with a base
+_DERIVED = {"Scaled": Scaled, "Excess": Excess, "InverseHazard": InverseHazard}  # with a base
 _CLASSES: dict[str, type[Transform]] = _DERIVED | {
     "Identity": transforms.Identity,
     "Pareto": transforms.Pareto,
@@ -34,6 +34,7 @@ _CLASSES: dict[str, type[Transform]] = _DERIVED | {
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 _BUILT_IN = frozenset(_NAMES)
+_CHAIN = "initial_probs", "subintensity", "exit_rates"  # the keys in a file, in the order of Law
 _BOOKKEEPING = {"_inv", "_cache_size", "_cached_x_y", "_untyped", "fixed"}
 
 
@@ -87,9 +88,9 @@ def write_transform(transform: Transform) -> dict[str, Any]:
     parameters, fixed, untyped, base = {}, frozenset[str](), frozenset[str](), None
     if isinstance(transform, TimeChange):
         parameters, fixed, untyped = transform.parameters, transform.fixed, transform._untyped
-    if isinstance(transform, _InverseHazard):
+    if isinstance(transform, InverseHazard):
         law, (base, rate), _ = transform._lifetime
-        parameters = law._asdict() | ({} if rate is None else {"rate": rate})
+        parameters = dict(zip(_CHAIN, law, strict=True)) | ({} if rate is None else {"rate": rate})
     elif isinstance(transform, Scaled | Excess):
         base = transform.base
     else:
@@ -135,8 +136,8 @@ def read_transform(node: Node) -> Transform:
     cls: Any = _CLASSES[name]
     fields = node.fields(*keys, *["base"] * (name in _DERIVED))
     known = list(cls.arg_constraints) if issubclass(cls, TimeChange) else []
-    if cls is _InverseHazard:
-        items, cls = fields["parameters"].fields(*Law._fields, optional=["rate"]), _inverse_hazard
+    if cls is InverseHazard:
+        items, cls = fields["parameters"].fields(*_CHAIN, optional=["rate"]), _inverse_hazard
     else:
         items = fields["parameters"].fields(*known)
     arguments: dict[str, Any] = {key: item.array() for key, item in items.items()}
@@ -154,11 +155,11 @@ def read_transform(node: Node) -> Transform:
 
 
 def _inverse_hazard(base: TimeChange, rate: Tensor | None = None, **chain: Tensor) -> TimeChange:
-    law = Law(**chain)
+    law = Law._make(chain[key] for key in _CHAIN)
     phases = law.initial_probs.shape[-1:].numel()
     checks.check_initial_probs(law.initial_probs)
     checks.check_shape("subintensity", law.subintensity, phases, phases)
     checks.check_shape("exit_rates", law.exit_rates, phases)
     checks.check_nonnegative("transition rates", off_diagonal(law.subintensity))
     checks.check_nonnegative("exit_rates", law.exit_rates)
-    return _InverseHazard(Lifetime(law, Clock(base, rate)))
+    return InverseHazard(Lifetime(law, Clock(base, rate)))

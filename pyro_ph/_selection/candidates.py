@@ -24,6 +24,11 @@ def read_candidates(
     """The requests, each family's from small to large, and those that the data rule out."""
     sizes = _sizes(phases)
     is_mphstar = data.coordinates > 1 and isinstance(sizes[0], int)
+    if is_mphstar and isinstance(phases, tuple) and len(phases) == data.coordinates == 2:
+        raise ValueError(
+            f"phases={phases} is ambiguous for two columns; write [{phases}] for the block form "
+            f"that fit would give, or {list(phases)} for MPH* of those sizes"
+        )
     if families is None:
         families = "ph" if is_mphstar else _DEFAULT_FAMILIES
     labelled = _labelled(_listed(families, "families"))
@@ -64,7 +69,7 @@ def _listed(value: Any, name: str) -> list[Any]:
 
 
 def _sizes(phases: Any) -> Sequence[int | tuple[int, ...]]:
-    listed = _listed(phases, "phases")
+    listed = _listed(phases.tolist() if hasattr(phases, "tolist") else phases, "phases")
     if not any(map(_is_several, listed)):
         return sorted({check_count("phases", size, 1) for size in listed})
     if not all(map(_is_several, listed)):
@@ -78,7 +83,8 @@ def _sizes(phases: Any) -> Sequence[int | tuple[int, ...]]:
 def _label(family: Any) -> str:
     if _is_several(family):
         return ", ".join(map(_label, family))
-    return str(family)
+    fixed = sorted(getattr(family, "fixed", ()))
+    return f"{family} with {' and '.join(fixed)} fixed" if fixed else str(family)
 
 
 def _labelled(families: list[Any]) -> dict[str, Any]:

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from .._data.observations import to_double
+from .._distributions.given import refuse_collections
 from .._fit.options import Options, check_count
 from .._fit.progress import progress_bar
 from .._fit.result import FitResult
 from .._fit.summary import text_table
 from .._fit.verdict import FitWarning
 from .._tensors import TensorLike
-from ._refit import check_refittable, refit, resample
+from ._refit import check_fitted_rows, check_refittable, refit, resample
 from ._rows import rows_for
 
 __all__ = ["Bootstrap", "bootstrap"]
@@ -145,10 +146,13 @@ def bootstrap(
         raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level!r}")
     if not callable(function):
         raise TypeError("function must be callable, such as lambda d: d.icdf(0.995)")
+    refuse_collections(result, "result")
     if not isinstance(result, FitResult):
         raise TypeError(f"result must come from fit, but is a {type(result).__name__}")
     rows = rows_for(result, data, weights, covariates, whole=True).collapsed()
     notes = check_refittable(result, rows)
+    if data is not None:
+        check_fitted_rows(result, rows)
 
     def value_at(fit: FitResult) -> Tensor:
         value = to_double(function(fit if pass_result else fit.distribution), "function's value")

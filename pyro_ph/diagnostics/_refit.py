@@ -9,6 +9,8 @@ import torch
 from .._data.dataset import Dataset
 from .._data.rows import Rows
 from .._distributions.base import Base
+from .._distributions.derived import derive, rates_of
+from .._distributions.univariate import Univariate
 from .._fit.estimate import estimate_by_em
 from .._fit.mphstar import SumsProblem, fit_mphstar
 from .._fit.options import Options
@@ -21,7 +23,7 @@ from .._model.convert import distribution_of, state_of
 from .._model.design import Design
 from .._selection.search import unless_interrupted
 
-__all__ = ["check_refittable", "refit", "resample"]
+__all__ = ["check_fitted_rows", "check_refittable", "refit", "resample"]
 
 
 def check_refittable(result: FitResult, rows: Rows) -> list[str]:
@@ -46,6 +48,21 @@ def check_refittable(result: FitResult, rows: Rows) -> list[str]:
     if result.likelihood == "row sums" and any(t.parameters.keys() - t.fixed for t in transforms):
         return ["Refits of MPH* hold the transforms, so the interval leaves out their uncertainty."]
     return []
+
+
+@torch.no_grad()
+def check_fitted_rows(result: FitResult, rows: Rows) -> None:
+    """Raise if `rows` do not have the likelihood of those that were fitted, where that is known."""
+    if result.likelihood != "full":
+        return
+    d = result.distribution if rows.covariates is None else result.predict(rows.covariates)
+    found = float(rows.weight @ d._log_observed(rows.lower, rows.upper, rows.entry))
+    if not abs(found - result.log_likelihood) <= 1e-6 * result.n_observations:
+        raise ValueError(
+            f"data has a log-likelihood of {found:.10g}, but the fit had "
+            f"{result.log_likelihood:.10g}; pass the rows that were fitted, in the same units "
+            "and with the same censoring, entry, weights and covariates"
+        )
 
 
 def resample(rows: Rows, rng: np.random.Generator) -> Rows:
@@ -76,11 +93,19 @@ def refit(result: FitResult, rows: Rows, options: Options) -> FitResult:
         new = result_of(problem, estimate_by_em(problem, options), "em")
     labels = {name: getattr(result, name) for name in ("structure", "names", "covariate_names")}
     new = dataclasses.replace(unless_interrupted(new), **labels)
+    if getattr(init, "atom", None) is not None and new.distribution.atom is None:
+        new = dataclasses.replace(new, distribution=_with_empty_atom(new.distribution))
     origin = result.covariate_origin
     if origin is None or new.covariate_origin is None or origin.equal(new.covariate_origin):
         return new
     # Baselines can be compared only at the same covariates.
     return dataclasses.replace(new, distribution=_at(new, origin), covariate_origin=origin)
+
+
+def _with_empty_atom(d: Univariate) -> Univariate:
+    """The estimate from rows that happen to lack zeros: an atom of zero, not none at all."""
+    law = d._law()
+    return derive([d], law.initial_probs, rates_of(law), atom=law.exit_rates.new_zeros(()))
 
 
 def _at(result: FitResult, covariates: torch.Tensor) -> Base:

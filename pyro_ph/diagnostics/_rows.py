@@ -5,12 +5,14 @@ from typing import Any
 from .._data.rows import Rows
 from .._data.source import Source
 from .._distributions.fitted import fitted_distribution
+from .._distributions.given import refuse_collections
 
 __all__ = ["rows_for"]
 
 
 def rows_for(fit: Any, data: Any, weights: Any, covariates: Any, *, whole: bool) -> Rows:
     """The rows of positive weight, checked against `fit`; `whole` refuses a mere sample."""
+    refuse_collections(fit, "fit")
     distribution, coefficients = fitted_distribution(fit), getattr(fit, "coefficients", None)
     if data is None:
         if weights is not None or covariates is not None:

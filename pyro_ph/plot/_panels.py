@@ -6,6 +6,7 @@ import numpy as np
 
 from ._bins import bin_density, bin_hazard
 from ._canvas import DATA, MODEL, PLAIN, Axes, Span, legend
+from ._empirical import Empirical
 from ._view import Curves, View
 
 __all__ = ["draw_density", "draw_hazard", "draw_qq", "draw_survival", "draw_tail"]
@@ -47,6 +48,11 @@ def _zeros(view: View) -> float:
     if view.data is None or not (view.least == 0 or view.model.atom):
         return 0.0
     return float(view.data.mass[view.data.right == 0].sum())
+
+
+def _off_atom(view: View, data: Empirical) -> np.ndarray:
+    """The steps that have a point to draw: the middle of an atom's lies on no curve."""
+    return (data.right != 0) | (not _zeros(view))
 
 
 def _percent(probability: float) -> str:
@@ -120,7 +126,7 @@ def draw_tail(view: View, ax: Axes, log: bool | None = None) -> Axes:
     span = Span(low, high**1.03 / low**0.03, True) if log else Span(whole.low, high, False)
     if data is not None:
         level = data.after + data.mass / 2
-        kept = np.flatnonzero((data.middle >= span.low) & (level > 0))
+        kept = np.flatnonzero((data.middle >= span.low) & (level > 0) & _off_atom(view, data))
         kept = kept[_thinned(level[kept])]
         ax.plot(data.middle[kept], level[kept], ".", color=DATA, markersize=4, label=data.name)
     x = _grid(view, span)
@@ -157,7 +163,7 @@ def draw_qq(view: View, ax: Axes, log: bool | None = None) -> Axes:
     if (data := view.data) is None:
         raise ValueError("qq compares a model with data, but there are none; pass data")
     span, level = view.span(log), data.after + data.mass / 2
-    kept = np.flatnonzero(((data.right != 0) | (not _zeros(view))) & (level > 0) & (level < 1))
+    kept = np.flatnonzero(_off_atom(view, data) & (level > 0) & (level < 1))
     kept = kept[_thinned(level[kept])]
     x, y = view.model.exceeded(level[kept])[:, 0], data.middle[kept]
     shown = (x > 0) | (not span.log)

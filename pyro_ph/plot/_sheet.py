@@ -136,8 +136,6 @@ def _heading(model: Any, subject: Subject, shown: int, new_data: bool) -> str:
             facts.append(f"{count} warning{'s' * (count > 1)}: print the result")
         if new_data:
             facts = ["against the data given"]
-        elif model.coefficients is not None and not subject.adjusted:
-            facts.append("at the baseline covariates")
     if subject.is_sample:
         facts.append("a weighted sample is drawn")
     if shown < len(subject.names):

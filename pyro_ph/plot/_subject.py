@@ -10,6 +10,7 @@ from .._data.dataset import Dataset
 from .._data.rows import Rows
 from .._distributions.base import Base
 from .._distributions.clock import Clock
+from .._distributions.given import refuse_collections
 from .._fit.predict import with_rate
 from .._fit.result import FitResult
 from .._model.checks import check_columns, check_support, starts_at_zero
@@ -26,7 +27,7 @@ class Subject:
         rows: on the CPU, without covariates.
         names: one per coordinate.
         draws: the posterior's distribution, batched over its draws.
-        adjusted: whether everything has been moved to the mean covariates.
+        covariates: for a regression, those at which everything is drawn: "mean" or "baseline".
         is_sample: whether the rows only stand in for the data.
     """
 
@@ -34,7 +35,7 @@ class Subject:
     rows: Rows | None
     names: tuple[str, ...]
     draws: Any = None
-    adjusted: bool = False
+    covariates: str | None = None
     is_sample: bool = False
 
     def index(self, coordinate: Any) -> int:
@@ -52,7 +53,7 @@ class Subject:
         )
 
     def label(self, j: int) -> str:
-        return self.names[j] + " at the mean covariates" * self.adjusted
+        return self.names[j] + (f" at the {self.covariates} covariates" if self.covariates else "")
 
     def notes(self, shown: list[int]) -> list[str]:
         """What the reader of a picture of the `shown` columns must be told."""
@@ -67,6 +68,7 @@ class Subject:
 def distribution_of(model: Any) -> Any:
     """The distribution of a result, or the distribution itself."""
     pyplot()
+    refuse_collections(model, "model")
     distribution = model.distribution if isinstance(model, FitResult) else model
     if not isinstance(distribution, Base):
         raise TypeError(
@@ -105,13 +107,14 @@ def read(model: Any, data: Any, weights: Any, covariates: Any) -> Subject:
         names = None  # that of the lower bounds, such as "left"
     names = names or (tuple(f"column {j}" for j in range(count)) if d.event_shape else ("value",))
     draws = result.posterior.distribution if result and result.posterior else None
-    adjusted = False
-    if result and result.coefficients is not None and rows is not None:
-        d, rows, draws = _at_mean_covariates(result, rows)
-        adjusted = True
+    at = None
+    if result and result.coefficients is not None:
+        at = "baseline" if rows is None else "mean"
+        if rows is not None:
+            d, rows, draws = _at_mean_covariates(result, rows)
     if rows is not None:
         rows = Rows._make(x if x is None else x.cpu() for x in rows._replace(covariates=None))
-    return Subject(d, rows, names, draws, adjusted, is_sample)
+    return Subject(d, rows, names, draws, at, is_sample)
 
 
 def _clocks(d: Any) -> tuple[Clock, ...]:

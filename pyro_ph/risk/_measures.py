@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._distributions import moments
-from .._distributions.derived import as_univariate, derive, rates_of
+from .._distributions.derived import derive, rates_of
+from .._distributions.given import univariate_of
 from .._distributions.lifetime import Lifetime
 from .._distributions.univariate import Univariate
 from .._numerics.layout import broadcast_shape
@@ -172,7 +173,7 @@ def tail_index(distribution: Any) -> Tensor:
         >>> tail_index(ph.MatrixPareto([1.0, 0.0], [[-4.0, 1.0], [0.0, -1.5]], beta=1.0))
         tensor(1.5000)
     """
-    source = as_univariate(distribution)
+    source = univariate_of(distribution)
     return source._cast(_tails.tail_index(source._lifetime())).expand(source.batch_shape)
 
 
@@ -193,7 +194,7 @@ def residual_life(distribution: Any, threshold: TensorLike) -> Univariate:
         >>> residual_life(ph.MatrixPareto([1.0], [[-2.0]], beta=1.0), 9.0).beta
         tensor(10.)
     """
-    source = as_univariate(distribution)
+    source = univariate_of(distribution)
     u, dtype = _argument(source, threshold, "threshold", finite=True)
     lifetime = source._lifetime()
     if lifetime.atom is not None:
@@ -235,7 +236,7 @@ def _evaluate(
     finite: bool = False,
 ) -> Tensor:
     """Call `function` in float64 with an argument of the full shape."""
-    source = as_univariate(distribution)
+    source = univariate_of(distribution)
     x, dtype = _argument(source, value, name, finite)
     x = x.expand(broadcast_shape([x.shape, source.batch_shape]))
     return source._cast(function(source._lifetime(), x) if x.numel() else x, dtype)

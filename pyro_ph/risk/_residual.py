@@ -19,7 +19,7 @@ from .._numerics.survivors import survivors
 from .._numerics.univariate import TINY, log_density, log_tail
 from ..transforms import Gompertz, Identity, Pareto, TimeChange
 
-__all__ = ["log_later", "residual"]
+__all__ = ["Excess", "InverseHazard", "log_later", "residual"]
 
 _SHORT = 0.02  # a relative change below which a difference gives way to an integral
 _GAUSS = ((0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18))
@@ -32,7 +32,7 @@ def residual(lifetime: Lifetime, threshold: Tensor) -> Lifetime:
     transform, rate = clock
     if not lifetime.rising:  # no longer phase-type, but any hazard turns an exponential time
         one = threshold.new_ones(1)
-        excess = Excess(_InverseHazard(Lifetime(law, clock)), threshold)
+        excess = Excess(InverseHazard(Lifetime(law, clock)), threshold)
         return Lifetime(Law(one, -one[None], one), Clock(excess))
     law = survivors(law, clock.read(threshold).time)
     if (threshold >= 0).all():
@@ -121,7 +121,7 @@ class Excess(TimeChange):
         return f"{super().__repr__()[:-1]}, {self.base})"
 
 
-class _InverseHazard(TimeChange):
+class InverseHazard(TimeChange):
     """The value at which a lifetime with a falling transform reaches a cumulative hazard."""
 
     def __init__(self, lifetime: Lifetime):

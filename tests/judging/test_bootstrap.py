@@ -109,3 +109,21 @@ def test_refusals(result):
     ]:
         with pytest.raises(ValueError, match=message):
             bootstrap(fit, mean, **arguments)
+
+
+@pytest.mark.parametrize("covariates", [None, np.arange(20) % 2 + 1000])
+def test_a_resample_without_zeros_has_an_atom_of_zero(covariates):
+    result = ph.fit(np.append(X[:19], 0), 1, covariates=covariates)
+    found = bootstrap(result, lambda d: 20 * d.atom, replicates=8)
+    assert found.n_failed == 0 and found.lower == 0
+    assert_close(found.draws, found.draws.round(), 1e-4)
+
+
+def test_other_rows_of_the_same_size_are_refused():
+    group, x = np.arange(100) % 2, X * (np.arange(100) > 4)
+    seen = ph.Observations.from_events(x, x < 4, entry=x / 3)
+    result = ph.fit(seen, 1, covariates=group)
+    assert bootstrap(result, mean, seen, covariates=group, replicates=2).n_failed == 0
+    for data, covariates in [(x, group), (seen, 1 - group)]:
+        with pytest.raises(ValueError, match="pass the rows that were fitted"):
+            bootstrap(result, mean, data, covariates=covariates)

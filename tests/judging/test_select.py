@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import pyro_ph as ph
 from pyro_ph._em.search import Search
@@ -79,6 +80,7 @@ def test_an_atom_is_not_ranked_against_a_density():
         (X, {"criterion": "dic"}, "criterion"),
         (X, {"covariates": np.ones(300)}, "constant"),
         (X.reshape(-1, 2), {"families": ["ph", "pareto"]}, "cannot be compared"),
+        (X.reshape(-1, 2), {"phases": (1, 2)}, "ambiguous"),
         (X.reshape(-1, 2), {"phases": [2, (1, 1)]}, "cannot be compared"),
     ],
 )
@@ -100,3 +102,12 @@ def test_ctrl_c_keeps_what_is_done(monkeypatch):
     selection = ph.select(X, [1, 2], families=["ph", "pareto"])
     assert selection.interrupted and list(selection.fits) == [("ph", 1)]
     assert len(selection.failures) == 3
+
+
+def test_labels_tell_a_fixed_parameter_from_a_start():
+    families = [ph.transforms.Pareto(1.0, fixed=fixed) for fixed in (True, False)]
+    selection = ph.select(X, torch.arange(1, 2), families=families)
+    assert {key: fit.n_parameters for key, fit in selection.fits.items()} == {
+        ("Pareto(beta=1) with beta fixed", 1): 1,
+        ("Pareto(beta=1)", 1): 2,
+    }

@@ -105,3 +105,16 @@ def test_phase_diagram_shows_each_move():
     assert shown == {"start": [0.25, 0.75], "jump": [4, 8, 1], "exit": [2, 13]}
     first, second = ph.plot.phase_diagram(BLOCKS).patches
     assert first.get_facecolor() != second.get_facecolor()
+
+
+def test_the_tail_has_no_point_for_the_atom():
+    d = ph.PhaseType([1.0], [[-1.0]], atom=0.5)
+    x, y = line(ph.plot.tail(d, [0, 0, 1, 2], log=False), "data")
+    assert_allclose([x, y], [[1, 2], [0.375, 0.125]])
+
+
+def test_a_regression_without_rows_is_labelled_as_the_baseline():
+    result = ph.fit([1.0, 2.0, 3.0, 6.0], 1, covariates=[0, 1, 0, 1])
+    assert ph.plot.survival(result).get_xlabel() == "value at the mean covariates"
+    bare = dataclasses.replace(result, data=None, weights=None, covariates=None)
+    assert ph.plot.survival(bare).get_xlabel() == "value at the baseline covariates"

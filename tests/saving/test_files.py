@@ -152,3 +152,11 @@ def test_migrations_run_on_older_files_only(monkeypatch, tmp_path):
     monkeypatch.setattr(file, "MIGRATIONS", [migrate])
     ph.save(ph.load(FOLDER / "distribution.json"), tmp_path / "f")
     assert ph.load(tmp_path / "f").batch_shape == (5, 2)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.stem)
+def test_version_1_is_still_what_is_written(path, tmp_path):
+    """A renamed attribute or parameter must not reach the files."""
+    ph.save(ph.load(path), tmp_path / "again.json")
+    old, new = (json.loads(each.read_bytes()) for each in (path, tmp_path / "again.json"))
+    assert new | {"written_by": None} == old | {"written_by": None}

@@ -1,0 +1,30 @@
+"""Refuse results that do not stand for one distribution, and say which part to pass."""
+
+from typing import Any
+
+from .derived import as_univariate
+from .univariate import Univariate
+
+__all__ = ["refuse_collections", "univariate_of"]
+
+
+def refuse_collections(source: Any, name: str) -> None:
+    """Raise for a `Selection` or a `Posterior`, whose classes lie in higher layers."""
+    if hasattr(source, "fits") and hasattr(source, "best"):
+        raise TypeError(f"{name} is a Selection, which holds several fits; pass its `best`")
+    if hasattr(source, "draws") and hasattr(source, "distribution"):
+        raise TypeError(
+            f"{name} is a Posterior, which is a mixture over its draws; pass the fit's result, "
+            "or posterior.distribution for a batch with one element per draw"
+        )
+
+
+def univariate_of(source: Any, name: str = "distribution") -> Univariate:
+    """`source` itself, or the distribution of a fit result without covariates."""
+    refuse_collections(source, name)
+    if getattr(source, "coefficients", None) is not None:
+        raise ValueError(
+            f"{name} is a fit with covariates, so it has a distribution for each row; pass "
+            "result.predict(covariates), or result.distribution for the baseline"
+        )
+    return as_univariate(source, name)
