@@ -62,7 +62,7 @@ class Subject:
         latest = self.rows.entry.amax(0)
         starts = [clock.transform.bounds()[0] for clock in _clocks(self.distribution)]
         cut = any(latest[j] > float(start) for j, start in enumerate(starts) if j not in shown)
-        return ["the model ignores other columns' truncation"] * cut
+        return ["the model ignores\nother columns' truncation"] * cut
 
 
 def distribution_of(model: Any) -> Any:

@@ -118,3 +118,10 @@ def test_a_regression_without_rows_is_labelled_as_the_baseline():
     assert ph.plot.survival(result).get_xlabel() == "value at the mean covariates"
     bare = dataclasses.replace(result, data=None, weights=None, covariates=None)
     assert ph.plot.survival(bare).get_xlabel() == "value at the baseline covariates"
+
+
+def test_the_note_on_truncation_fits_a_panel_of_the_sheet():
+    data = ph.Observations([[1.0, 2.0], [2.0, 1.0], [3.0, 4.0]], entry=0.5)
+    ax = ph.plot.survival(BLOCKS, data, coordinate=0)
+    assert "truncation" in legend(ax)[-1]
+    assert ax.get_legend().get_window_extent().width / ax.figure.dpi < 2.4  # inches
