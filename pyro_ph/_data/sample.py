@@ -29,8 +29,9 @@ class Sample(NamedTuple):
         return Sample(rows, max(self.threshold, other.threshold)).thin(size)
 
     def thin(self, size: int) -> "Sample":
-        """At most about `size` of the rows."""
+        """At most `size` of the rows, or more if the extremes alone would crowd out the rest."""
         rows = self.kept
+        size = max(size, 2 * (_TAIL_ROWS + 2 * math.prod(rows.lower.shape[1:])))
         if rows.size <= size:
             return self
         luck = (rows.hashes() >> np.uint64(11)).astype(np.float64) + 1

@@ -15,19 +15,7 @@ from .inhomogeneous import InhomogeneousPhaseType
 from .phase_type import PhaseType
 from .univariate import Univariate
 
-__all__ = ["as_univariate", "derive", "rates_of"]
-
-
-def as_univariate(source: Any, name: str = "distribution") -> Univariate:
-    """`source` itself, or the distribution of a fit result."""
-    found = getattr(source, "distribution", source)
-    if isinstance(found, Univariate):
-        return found
-    cure = "; take one coordinate with marginal(j)" if hasattr(found, "marginal") else ""
-    raise TypeError(
-        f"{name} must be a univariate distribution from pyro_ph, or the result of fitting one, "
-        f"but is a {type(found).__name__}{cure}"
-    )
+__all__ = ["derive", "rates_of"]
 
 
 def rates_of(law: Law, factor: Tensor | None = None) -> Rates:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from .derived import as_univariate
 from .univariate import Univariate
 
 __all__ = ["refuse_collections", "univariate_of"]
@@ -27,4 +26,11 @@ def univariate_of(source: Any, name: str = "distribution") -> Univariate:
             f"{name} is a fit with covariates, so it has a distribution for each row; pass "
             "result.predict(covariates), or result.distribution for the baseline"
         )
-    return as_univariate(source, name)
+    found = getattr(source, "distribution", source)
+    if isinstance(found, Univariate):
+        return found
+    cure = "; take one coordinate with marginal(j)" if hasattr(found, "marginal") else ""
+    raise TypeError(
+        f"{name} must be a univariate distribution from pyro_ph, or the result of fitting one, "
+        f"but is a {type(found).__name__}{cure}"
+    )

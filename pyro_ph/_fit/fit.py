@@ -11,7 +11,6 @@ from .._data.dataset import Dataset
 from .._data.team import Team
 from .._model.design import Design
 from .._tensors import TensorLike
-from .beliefs import read_prior
 from .estimate import estimate_by_em
 from .mphstar import SumsProblem, fit_mphstar
 from .options import Options, VariationalOptions
@@ -19,7 +18,8 @@ from .problem import Problem
 from .report import result_of, with_data
 from .request import Family, read_request
 from .result import FitResult
-from .variational import fit_by_svi
+from .variational.beliefs import read_prior
+from .variational.estimator import fit_by_svi
 from .verdict import FitWarning
 
 __all__ = ["fit"]

@@ -12,7 +12,7 @@ from .._distributions.univariate import Univariate
 if TYPE_CHECKING:
     from .result import FitResult
 
-__all__ = ["Table", "as_html", "as_text", "html_table", "text_table"]
+__all__ = ["LIKELIHOODS", "Table", "as_html", "as_text", "html_table", "text_table", "title_of"]
 
 Table = list[list[str]]
 
@@ -26,14 +26,14 @@ _TITLES = {
     "loglogistic": "matrix-log-logistic",
     "gev": "matrix-GEV",
 }
-_LIKELIHOODS = {
+LIKELIHOODS = {
     "full": "log-likelihood",
     "row sums": "log-likelihood of the row sums",
     "composite": "composite log-likelihood",
 }
 
 
-def _title(result: "FitResult") -> str:
+def title_of(result: "FitResult") -> str:
     d = result.distribution
     family = " and ".join(dict.fromkeys(_TITLES.get(name, name) for name in result.families))
     if hasattr(d, "t12"):
@@ -58,7 +58,7 @@ def _facts(result: "FitResult") -> Table:
     criteria = [["AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}"]]
     return [
         ["rows", rows],
-        [_LIKELIHOODS[result.likelihood], f"{result.log_likelihood:.4f}"],
+        [LIKELIHOODS[result.likelihood], f"{result.log_likelihood:.4f}"],
         *([] if result.likelihood == "composite" else criteria),
         ["parameters", f"{result.n_parameters} identifiable"],
         ["iterations", f"{result.n_iter}, {state}"],
@@ -66,13 +66,18 @@ def _facts(result: "FitResult") -> Table:
 
 
 def _coordinates(result: "FitResult") -> Table:
-    d = result.distribution
+    d, note = result.distribution, []
+    if result.covariates is not None and result.weights is not None:
+        d = result.predict(result.weights @ result.covariates / result.weights.sum())
+        note = [["(at the mean covariates)"]]
+    elif result.coefficients is not None:
+        note = [["(at the baseline)"]]
     marginals = [d.marginal(j) for j in range(d.event_shape[0])] if d.event_shape else [d]
     columns = [_describe(marginal) for marginal in marginals]
     labels = dict.fromkeys(label for column in columns for label in column)
     table = [[label, *(column.get(label, "") for column in columns)] for label in labels]
     names = result.names or ([f"column {j}" for j in range(len(columns))] if d.event_shape else [])
-    return [["", *names], *table] if names else table
+    return ([["", *names], *table] if names else table) + note
 
 
 def _describe(d: Univariate) -> dict[str, str]:
@@ -164,12 +169,12 @@ def html_table(table: Table) -> str:
 
 
 def as_text(result: "FitResult") -> str:
-    parts = [f"{_title(result)}\n{text_table(_facts(result), '<')}"]
+    parts = [f"{title_of(result)}\n{text_table(_facts(result), '<')}"]
     parts += [text_table(table) for table in _tables(result)]
     return "\n\n".join(parts + [f"Warning: {text}" for text in result.warnings])
 
 
 def as_html(result: "FitResult") -> str:
-    parts = [f"<p><b>{html.escape(_title(result))}</b></p>"]
+    parts = [f"<p><b>{html.escape(title_of(result))}</b></p>"]
     parts += [html_table(table) for table in [_facts(result), *_tables(result)]]
     return "".join(parts + [f"<p>Warning: {html.escape(text)}</p>" for text in result.warnings])

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from .._data.observations import to_double
+from .._numerics.seeding import seeded
 from .fit import fit
 from .options import check_count
 from .result import FitResult
@@ -99,12 +100,11 @@ def _by_density(target: Distribution) -> tuple[Tensor, Tensor]:
 
 
 @contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def _all_seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch's and numpy's global generators, which a sampler may use, and restore them."""
     state = np.random.get_state()
     try:
-        with torch.random.fork_rng():
-            torch.manual_seed(seed)
+        with seeded(seed, device):
             np.random.seed(seed % 2**32)
             yield
     finally:
@@ -112,7 +112,7 @@ def _seeded(seed: int) -> Iterator[None]:
 
 
 def _draw(target: Any, draws: int, seed: int) -> Tensor:
-    with _seeded(seed), torch.no_grad():
+    with _all_seeded(seed, getattr(target, "_device", torch.device("cpu"))), torch.no_grad():
         if isinstance(target, Distribution):
             values = target.sample((draws,)).reshape(draws, *target.event_shape)
         elif hasattr(target, "rvs"):

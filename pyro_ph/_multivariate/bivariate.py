@@ -13,7 +13,7 @@ from .._distributions import checks
 from .._distributions.base import Parameter, Rates
 from .._distributions.lifetime import Lifetime
 from .._distributions.univariate import Univariate
-from .._numerics.joint import Settings
+from .._numerics.joint.routes import Settings
 from .._numerics.law import Law, join_rates, off_diagonal, split_subintensity
 from .._tensors import TensorLike, as_tensor, common_dtype, require
 from ..transforms import Identity, TimeChange

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from .._distributions.clock import Clock
 from .._distributions.lifetime import Lifetime
-from .._numerics.blocks import log_blocks
-from .._numerics.box import Box
-from .._numerics.draws import sample_in_turn
 from .._numerics.green import green
+from .._numerics.joint.blocks import log_blocks
+from .._numerics.joint.box import Box
+from .._numerics.joint.draws import sample_in_turn
+from .._numerics.joint.sequence import entry_probs, given_exit
 from .._numerics.kernel import Stage, log_chain
 from .._numerics.law import Law
 from .._numerics.layout import broadcast_shape
-from .._numerics.sequence import entry_probs, given_exit
 from .rectangles import log_rectangle
 
 __all__ = ["BlockForm"]

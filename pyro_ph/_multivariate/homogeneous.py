@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._distributions.clock import Clock
 from .._distributions.univariate import Univariate
-from .._numerics.cross_moments import laplace_transform
+from .._numerics.joint.cross_moments import laplace_transform
 from .._tensors import TensorLike, require
 from ..transforms import Identity
 from .base import Coordinates

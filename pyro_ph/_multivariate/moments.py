@@ -10,18 +10,18 @@ from .._distributions import moments
 from .._distributions.clock import Clock
 from .._distributions.lifetime import Lifetime
 from .._numerics.autodiff import maybe
-from .._numerics.box import Box
-from .._numerics.cross_moments import power_moment
 from .._numerics.graph import decay_rate
 from .._numerics.green import green
-from .._numerics.joint import Settings, log_joint
+from .._numerics.joint.box import Box
+from .._numerics.joint.cross_moments import power_moment
+from .._numerics.joint.routes import Settings, log_joint
+from .._numerics.joint.sequence import given_exit
+from .._numerics.joint.zeros import watch_chain, watch_zeros, watching
 from .._numerics.law import Law
 from .._numerics.layout import broadcast_shape
 from .._numerics.rewards import on_reward_clock, reward_law
-from .._numerics.sequence import given_exit
 from .._numerics.special import log1mexp
 from .._numerics.univariate import log_tail
-from .._numerics.zeros import watch_chain, watch_zeros, watching
 from ..transforms import Identity, Pareto, Weibull
 from .block_form import BlockForm
 

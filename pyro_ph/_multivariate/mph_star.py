@@ -9,10 +9,10 @@ from torch.distributions import Transform, constraints
 from .._distributions import checks
 from .._distributions.base import MarkovBase, Parameter
 from .._distributions.univariate import Univariate
-from .._numerics.draws import sample_rewards
-from .._numerics.joint import Settings, log_joint
+from .._numerics.joint.draws import sample_rewards
+from .._numerics.joint.routes import Settings, log_joint
+from .._numerics.joint.zeros import watch_chain, watching
 from .._numerics.law import Law
-from .._numerics.zeros import watch_chain, watching
 from .._tensors import TensorLike, as_tensor
 from ..constraints._support import Guarded
 from ..transforms import Identity

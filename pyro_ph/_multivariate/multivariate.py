@@ -9,7 +9,7 @@ from torch import Tensor
 from .._distributions.clock import Clock
 from .._distributions.univariate import Univariate
 from .._numerics.autodiff import maybe
-from .._numerics.joint import Settings
+from .._numerics.joint.routes import Settings
 from .._numerics.special import masked_exp
 from .._tensors import TensorLike
 from .summaries import Summaries, check_draws

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._distributions.clock import Clock
 from .._numerics.autodiff import maybe, traceable
-from .._numerics.box import Box
+from .._numerics.joint.box import Box
 from .._numerics.univariate import TINY
 
 __all__ = ["log_given", "log_rectangle"]

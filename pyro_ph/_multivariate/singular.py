@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._numerics.graph import reachable
-from .._numerics.joint import each_chain
+from .._numerics.joint.routes import each_chain
+from .._numerics.joint.sectors import PARALLEL
+from .._numerics.joint.singular import singular_mass
 from .._numerics.law import Law
 from .._numerics.layout import Layout, broadcast_shape
-from .._numerics.sectors import PARALLEL
-from .._numerics.singular import singular_mass
 
 __all__ = ["check_latent", "singular_rows"]
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._distributions import moments
 from .._distributions.lifetime import Lifetime
-from .._numerics.joint import each_chain
+from .._numerics.joint.routes import each_chain
+from .._numerics.joint.singular import singular_mass
 from .._numerics.layout import Layout, broadcast_shape
-from .._numerics.paths import seeded
-from .._numerics.singular import singular_mass
+from .._numerics.seeding import seeded
 from .._tensors import TensorLike, as_tensor, require
 from ..transforms import Identity, Pareto
 from .base import Coordinates

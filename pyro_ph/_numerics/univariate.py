@@ -11,11 +11,10 @@ from torch import Tensor
 
 from .autodiff import traceable
 from .graph import decay_rate
-from .kernel import SECOND_ORDER, Stage, log_chain
+from .kernel import SECOND_ORDER, Stage, generator_of, log_chain
 from .law import Law
 from .layout import broadcast_shape
 from .special import log1mexp
-from .stage import generator_of
 
 __all__ = ["TINY", "hazard", "log_density", "log_observed", "log_tail", "replace_rows"]
 

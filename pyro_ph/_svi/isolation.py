@@ -7,7 +7,7 @@ import pyro
 import torch
 from pyro import poutine
 
-from .._numerics.paths import seeded
+from .._numerics.seeding import seeded
 
 __all__ = ["isolated"]
 

@@ -9,7 +9,7 @@ import torch
 
 from .._data.rows import Rows
 from .._data.sample import Sample
-from .._fit.target import _seeded
+from .._numerics.seeding import seeded
 from .._tensors import TensorLike
 from ._canvas import DATA, MODEL, PLAIN, Axes, Span, axes, legend
 from ._subject import Subject, read
@@ -110,7 +110,7 @@ def _cell_masses(subject: Subject, pair: list[int], edges: list[np.ndarray]) -> 
         lower, upper = torch.cartesian_prod(x[:-1], y[:-1]), torch.cartesian_prod(x[1:], y[1:])
         mass = d._log_observed(lower, upper).exp().view(-1, _CELLS + 2).permute(pair).cpu().numpy()
     else:
-        with _seeded(0):
+        with seeded(0, d._device):
             mass = counts(d.sample((_DRAWS,)).double().cpu()) / _DRAWS
     if rows is not None and rows.entry is not None:
         beyond = mass[::-1, ::-1].cumsum(0).cumsum(1)[::-1, ::-1]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._fit.result import FitResult
-from .._fit.summary import _LIKELIHOODS, _title
+from .._fit.summary import LIKELIHOODS, title_of
 from .._tensors import TensorLike
 from ._canvas import DATA, Axes, axes, closed_on_error, pyplot
 from ._chain import phase_diagram
@@ -44,7 +44,7 @@ def trace(result: FitResult, *, ax: Axes | None = None) -> Axes:
         ax.plot(range(1, result.n_iter + 1), result.history, color=DATA, marker=marker)
         ax.xaxis.set_major_locator(pyplot().MaxNLocator("auto", integer=True, min_n_ticks=1))
         ax.ticklabel_format(axis="y", useOffset=False)
-        label = "evidence lower bound" if result.posterior else _LIKELIHOODS[result.likelihood]
+        label = "evidence lower bound" if result.posterior else LIKELIHOODS[result.likelihood]
         ax.set(xlabel="iteration", ylabel=label)
         return ax
 
@@ -127,7 +127,7 @@ def _marginal(view: View, count: int, log: bool | None) -> list[_Panel]:
 def _heading(model: Any, subject: Subject, shown: int, new_data: bool) -> str:
     title, facts = type(model).__name__, []
     if isinstance(model, FitResult):
-        title = _title(model)
+        title = title_of(model)
         size, weights = model.n_observations, None if model.data_is_sample else model.weights
         weighted = weights is not None and bool((weights != 1).any())
         facts.append(f"total weight {size:,.8g}" if weighted else f"{size:,.10g} rows")

@@ -6,8 +6,8 @@ import scipy.stats
 import torch
 
 import pyro_ph as ph
-from pyro_ph._numerics.extended import extended_log_chain
-from pyro_ph._numerics.kernel import Stage, log_chain
+from pyro_ph._numerics.kernel.chain import Stage, log_chain
+from pyro_ph._numerics.kernel.extended import extended_log_chain
 
 from ..helpers import assert_close, double, random_chain
 

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .autodiff import recomputed
+from ..autodiff import recomputed
+from ..law import Law
+from ..seeding import seeded
 from .box import Box
 from .first_order import first_order
-from .law import Law
-from .paths import log_jump_rates, mean_jumps, sample_paths, seeded
+from .paths import log_jump_rates, mean_jumps, sample_paths
 from .sectors import PARALLEL
 
 __all__ = ["log_estimate", "unit_rows", "without"]

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..green import green
+from ..law import Law
 from .estimate import unit_rows, without
-from .green import green
-from .law import Law
 
 __all__ = ["singular_mass"]
 

@@ -16,17 +16,17 @@ from torch.distributions import (
     constraints,
 )
 
-from .._distributions.base import Rates
-from .._distributions.named import from_transform
-from .._model.chart import Chart
-from .._model.families import has_redundancy
-from .._numerics import coordinates as chains
-from .._svi.joint import Chain, Joint, Site, shape_names
-from .._svi.target import Likelihood
-from ..priors import OrderedCoxian, Prior, Structured
-from ..transforms import Weibull
-from .problem import Problem
-from .request import Request
+from ..._distributions.base import Rates
+from ..._distributions.named import from_transform
+from ..._model.chart import Chart
+from ..._model.families import has_redundancy
+from ..._numerics import coordinates as chains
+from ..._svi.joint import Chain, Joint, Site, shape_names
+from ..._svi.target import Likelihood
+from ...priors import OrderedCoxian, Prior, Structured
+from ...transforms import Weibull
+from ..problem import Problem
+from ..request import Request
 
 __all__ = ["joint_of", "read_prior", "under_prior", "with_prior"]
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..graph import closure
+from ..green import green
+from ..law import Law, off_diagonal
+from ..layout import Layout, broadcast_shape
+from ..rewards import on_reward_clock, reward_law
+from ..univariate import log_tail
 from .blocks import log_blocks, nothing
 from .box import BELOW, FREE, Box, groups
 from .estimate import log_estimate
-from .graph import closure
-from .green import green
-from .law import Law, off_diagonal
-from .layout import Layout, broadcast_shape
 from .pair import log_pair
-from .rewards import on_reward_clock, reward_law
-from .univariate import log_tail
 from .zeros import watch_chain, watch_zeros
 
 __all__ = ["Ordered", "Settings", "each_chain", "log_joint", "ordered_blocks"]

@@ -7,23 +7,23 @@ from typing import Any
 
 from torch import Tensor
 
-from .._data.dataset import Dataset
-from .._em.search import stand_ins
-from .._model.checks import check_possible
-from .._model.design import Design
-from .._model.prune import pruned
-from .._svi.batches import Batches
-from .._svi.guide import Approximation
-from .._svi.isolation import isolated
-from .._svi.search import Search
-from .._svi.target import Parts, Target
+from ..._data.dataset import Dataset
+from ..._em.search import stand_ins
+from ..._model.checks import check_possible
+from ..._model.design import Design
+from ..._model.prune import pruned
+from ..._svi.batches import Batches
+from ..._svi.guide import Approximation
+from ..._svi.isolation import isolated
+from ..._svi.search import Search
+from ..._svi.target import Parts, Target
+from ..estimate import MAX_ITER, TOLERANCE, Estimate
+from ..options import Options, VariationalOptions
+from ..progress import progress_bar
+from ..request import Request
+from ..result import FitResult
 from .beliefs import joint_of, with_prior
 from .draws import coefficients_of, posterior_of
-from .estimate import MAX_ITER, TOLERANCE, Estimate
-from .options import Options, VariationalOptions
-from .progress import progress_bar
-from .request import Request
-from .result import FitResult
 from .subject import Subject
 
 __all__ = ["fit_by_svi"]

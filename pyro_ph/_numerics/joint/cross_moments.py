@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .graph import closure, decay_rate
-from .green import green
-from .law import Law
+from ..graph import closure, decay_rate
+from ..green import green
+from ..law import Law
 
 __all__ = ["laplace_transform", "polynomial_moment", "power_moment"]
 

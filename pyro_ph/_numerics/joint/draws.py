@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from .autodiff import traceable
-from .graph import reachable
-from .joint import Ordered, ordered_blocks
-from .law import Law, join_rates
+from ..autodiff import traceable
+from ..graph import reachable
+from ..law import Law, join_rates
+from ..quantile import implicit
+from ..simulate import sample_times
 from .paths import log_jump_rates, mean_jumps, sample_paths
-from .quantile import implicit
+from .routes import Ordered, ordered_blocks
 from .sequence import entry_probs
-from .simulate import sample_times
 
 __all__ = ["sample_in_turn", "sample_rewards"]
 

@@ -5,9 +5,9 @@ import warnings
 import torch
 from torch import Tensor
 
-from .graph import closure
-from .law import Law, off_diagonal
-from .layout import broadcast_shape
+from ..graph import closure
+from ..law import Law, off_diagonal
+from ..layout import broadcast_shape
 
 __all__ = ["watch_chain", "watch_zeros", "watching"]
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .graph import reachable
-from .green import green
-from .kernel import Stage, log_chain
-from .law import Law, join_rates
+from ..graph import reachable
+from ..green import green
+from ..kernel import Stage, log_chain
+from ..law import Law, join_rates
 
 __all__ = ["entry_probs", "given_exit"]
 

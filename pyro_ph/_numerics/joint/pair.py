@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..green import green
+from ..law import Law
+from ..rewards import on_reward_clock
 from .blocks import log_blocks
 from .box import ABOVE, BELOW, BETWEEN, EXACT, Box, groups
 from .first_order import first_order
-from .green import green
-from .law import Law
-from .rewards import on_reward_clock
 from .sectors import log_sector_density
 
 __all__ = ["log_pair"]

@@ -6,19 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.dataset import Dataset
-from .._model import mphstar
-from .._model.convert import state_of
-from .._model.design import Design
-from .._svi.composite import Composite
-from .._svi.target import Likelihood, information
+from ..._data.dataset import Dataset
+from ..._model import mphstar
+from ..._model.convert import state_of
+from ..._model.design import Design
+from ..._svi.composite import Composite
+from ..._svi.target import Likelihood, information
+from ..estimate import Estimate
+from ..mphstar import SumsProblem, draw_rewards
+from ..problem import Problem
+from ..report import result_of
+from ..request import Request
+from ..result import FitResult
 from .beliefs import under_prior
-from .estimate import Estimate
-from .mphstar import SumsProblem, draw_rewards
-from .problem import Problem
-from .report import result_of
-from .request import Request
-from .result import FitResult
 
 __all__ = ["Subject"]
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .autodiff import partials, recomputed
+from ..autodiff import partials, recomputed
 from .rowwise import rowwise
 from .table import Table
 from .walk import Pullback, walk

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .autodiff import recomputed, saturated
+from ..autodiff import recomputed, saturated
 from .ladder import cells_per_unit, series_degree
 from .stage import Stage, generator_of
 

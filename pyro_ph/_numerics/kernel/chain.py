@@ -1,4 +1,4 @@
-"""The one kernel: the log of a product of matrix exponentials, accurate in both tails."""
+"""The log of a product of matrix exponentials, accurate in both tails."""
 
 import functools
 import math
@@ -8,14 +8,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .autodiff import traceable
+from ..autodiff import traceable
+from ..layout import Layout, broadcast_shape
 from .extended import extended_log_chain
-from .layout import Layout, broadcast_shape
 from .propagate import propagate
 from .stage import Stage, generator_of
 from .tilt import tilt
 
-__all__ = ["SECOND_ORDER", "Stage", "log_chain"]
+__all__ = ["SECOND_ORDER", "log_chain"]
 
 SECOND_ORDER = "second derivatives"  # how the warning about them starts
 

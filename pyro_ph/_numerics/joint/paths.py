@@ -1,19 +1,17 @@
 """Simulate a chain's paths, keeping the time in each state and the jumps."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .green import green
-from .law import Law, off_diagonal
-from .layout import Layout
-from .simulate import draw_index, exponential
+from ..green import green
+from ..law import Law, off_diagonal
+from ..layout import Layout
+from ..simulate import draw_index, exponential
 
-__all__ = ["Paths", "log_jump_rates", "mean_jumps", "sample_paths", "seeded"]
+__all__ = ["Paths", "log_jump_rates", "mean_jumps", "sample_paths"]
 
 
 class Paths(NamedTuple):
@@ -28,22 +26,6 @@ class Paths(NamedTuple):
     times: Tensor
     first: Tensor
     jumps: Tensor | None
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Draw from `seed` on `device`, and put the global random state back afterwards."""
-    if not hasattr(seed, "__index__"):
-        raise TypeError(f"seed must be an integer, but is {seed!r}")
-    state = torch.Generator(device).manual_seed(int(seed)).get_state()
-    if device.type == "cpu":
-        with torch.random.fork_rng([]):
-            torch.set_rng_state(state)
-            yield
-    else:
-        with torch.random.fork_rng([device], device_type=device.type):
-            torch.get_device_module(device).set_rng_state(state, device)
-            yield
 
 
 def mean_jumps(law: Law) -> Tensor:

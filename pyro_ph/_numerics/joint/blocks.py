@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..green import green
+from ..kernel import Stage, log_chain
+from ..law import Law
+from ..layout import broadcast_shape
+from ..univariate import replace_rows
 from .box import ABOVE, BELOW, BETWEEN, EXACT, FREE, Box, groups
-from .green import green
-from .kernel import Stage, log_chain
-from .law import Law
-from .layout import broadcast_shape
-from .univariate import replace_rows
 
 __all__ = ["log_blocks", "nothing"]
 

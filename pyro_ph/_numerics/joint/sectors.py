@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .autodiff import recomputed
+from ..autodiff import recomputed
 
 __all__ = ["PARALLEL", "log_sector_density"]
 

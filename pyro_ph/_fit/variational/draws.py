@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._distributions.base import Rates
-from .._distributions.named import from_transform
-from .._multivariate import BivariateIPH, BivariatePhaseType, InhomogeneousMPHStar, MPHStar
-from .._numerics.law import off_diagonal
-from .._svi.composite import Composite
-from .._svi.joint import shape_names
-from ..transforms import Identity, TimeChange
-from .posterior import Posterior
+from ..._distributions.base import Rates
+from ..._distributions.named import from_transform
+from ..._multivariate import BivariateIPH, BivariatePhaseType, InhomogeneousMPHStar, MPHStar
+from ..._numerics.law import off_diagonal
+from ..._svi.composite import Composite
+from ..._svi.joint import shape_names
+from ...transforms import Identity, TimeChange
+from ..posterior import Posterior
 from .subject import Subject
 
 __all__ = ["coefficients_of", "posterior_of"]

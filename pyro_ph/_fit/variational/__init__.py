@@ -1,0 +1,1 @@
+"""The part of `fit` that runs SVI."""

@@ -1,0 +1,1 @@
+"""The joint law of several rewards on one chain."""
