@@ -13,6 +13,7 @@ from .._numerics.law import Law
 
 __all__ = ["fit_rewards", "update_rewards"]
 
+_TOLERANCE = 1e-6  # per value, over two cycles
 _NEGLIGIBLE = 1e-12  # a smaller share becomes zero, since the marginal's rates divide by it
 
 
@@ -54,16 +55,19 @@ def fit_rewards(
     """Iterate `update_rewards` from several starts, and keep the one with the best marginals.
 
     Pairs of updates are extrapolated (SQUAREM; Varadhan and Roland, 2008). `report` gets the
-    best rewards so far. Returns those, and whether they have stopped moving.
+    best rewards so far. Returns those, and whether they or their likelihood have settled.
     """
     limit = rewards.new_full((len(rewards), 1, 1, 1), 4.0)
+    values, tolerance = [-math.inf], _TOLERANCE * float(marginals.weight.sum())
     for cycle in range(math.ceil(max_iter / 2)):
         first, value = update_rewards(law, rewards, marginals)
         order = value.nan_to_num(-math.inf).argsort(descending=True, stable=True)
         order = order[: max(len(order) // 2, 1)] if cycle >= 4 and cycle % 2 == 0 else order
         rewards, first, limit = rewards[order], first[order], limit[order]
         report(first[:1])
-        if len(first) == 1 and float((first - rewards).abs().max()) < 1e-5:
+        values.append(float(value[order[0]]))
+        moved = max(values[-3:]) - min(values[-3:])  # the marginals do not pin every reward down
+        if len(first) == 1 and (moved < tolerance or float((first - rewards).abs().max()) < 1e-6):
             return first, True
         second, _ = update_rewards(law, first, marginals)
         roots = [x.sqrt() for x in (rewards, first, second)]
