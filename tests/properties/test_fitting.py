@@ -89,7 +89,7 @@ def test_a_fit_rises_keeps_its_units_and_reloads(
         other = ph.fit(rescaled(rows, factor), phases, **options).log_likelihood
         return abs(other + int(rows.exact.sum()) * math.log(factor) - result.log_likelihood)
 
-    # The lognormal's formula has no scale. Where a likelihood has no maximum, as the GEV's on a
-    # few rows, the search amplifies rounding; then the units may matter as much as rounding does.
-    if family != "lognormal" and (found := gap(factor)) > 1e-5:
-        assert found < 100 * gap(1 + 1e-13)
+    # The lognormal's formula has no scale. On a few rows the GEV's likelihood may have no maximum,
+    # and then rounding alone sends the search elsewhere, in any units.
+    if family != "lognormal" and not (family == "gev" and gap(1 + 1e-13) > 1e-8):
+        assert gap(factor) < 1e-5
