@@ -1,0 +1,107 @@
+"""Censored survival times with covariates: the veterans' lung cancer trial."""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import scipy.stats
+import torch
+
+import pyro_ph as ph
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a rough run, in a few seconds")
+parser.add_argument("--output", type=Path, default=Path(), help="the folder for the picture")
+options = parser.parse_args()
+options.output.mkdir(parents=True, exist_ok=True)
+
+# 1. The data: 137 patients, nine of them alive when last seen. Censoring is taken to say nothing
+# about survival, given the covariates. Cell types are compared with squamous. Add no intercept.
+trial = ph.datasets.veteran()
+days = ph.Observations.from_events(trial["time"], trial["status"])
+covariates = {
+    "test treatment": (trial["trt"] == 2).double(),
+    "Karnofsky +10": (trial["karno"] - 60) / 10,
+    "small cell": (trial["celltype"] == 2).double(),
+    "adeno": (trial["celltype"] == 3).double(),
+    "large cell": (trial["celltype"] == 4).double(),
+}
+
+# 2. One phase is the ordinary Weibull regression. More phases free the shape of the hazard, at two
+# parameters each. A Coxian chain is a series of stages, any of which may be the last.
+selection = ph.select(
+    days,
+    phases=[1, 2] if options.quick else [1, 2, 3],
+    families=["weibull"],
+    structure="coxian",
+    covariates=covariates,
+    criterion="aic",
+    starts=3 if options.quick else None,
+)
+result = selection.best
+print(selection, result, sep="\n\n")
+
+
+# 3. Covariates multiply every rate of the chain by exp(b). That is a hazard ratio only if there is
+# one phase. But in the Weibull family it always stretches time, by exp(-b / beta), so report that:
+# a time ratio of 2 doubles the median and every other quantile.
+def time_ratios(fit):
+    return (-fit.coefficients / fit.distribution.beta).exp()
+
+
+# The ratio involves two estimates, so bootstrap it. The intervals take the model as given.
+ratios = time_ratios(result)
+replicates, level = (9, 0.8) if options.quick else (199, 0.95)
+interval = ph.diagnostics.bootstrap(
+    result, time_ratios, pass_result=True, replicates=replicates, level=level
+)
+print(f"\n{'':<15} Time ratio   {level:.0%} interval")
+for k, name in enumerate(covariates):
+    print(f"{name:<15} {ratios[k]:10.2f}   {interval.lower[k]:.2f} to {interval.upper[k]:.2f}")
+
+# 4. Predict for new patients: standard treatment, squamous cells, and scores of 40 and 80.
+new = {name: [0.0, 0.0] for name in covariates} | {"Karnofsky +10": [-2.0, 2.0]}
+patients = result.predict(new)
+medians, one_year = patients.icdf(0.5), patients.survival_function(365.0)
+print()
+for score, median, alive in zip((40, 80), medians, one_year, strict=True):
+    print(f"Karnofsky {score}: median {median:.0f} days; {alive:.0%} live a year.")
+
+# 5. Check the model. Quantile residuals are standard normal if it is right, censored or not.
+residuals = ph.diagnostics.quantile_residuals(result)
+print(f"\nResiduals: mean {residuals.mean():.2f}, standard deviation {residuals.std():.2f}")
+
+# Their mean should be near zero within any group too. A pattern would call for a curved effect.
+groups = {
+    f"Karnofsky {low} to {high}": (trial["karno"] >= low) & (trial["karno"] <= high)
+    for low, high in [(10, 40), (50, 70), (75, 99)]
+}
+for name, group in groups.items():
+    print(f"{name}: mean {residuals[group].mean():5.2f}, standard error {group.sum() ** -0.5:.2f}")
+
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+
+# A group's Kaplan-Meier curve estimates the mean of its patients' curves, which is not the curve
+# of its mean patient.
+grid = torch.linspace(0, 500, 251, dtype=torch.float64)
+curves = result.predict(covariates).survival_function(grid[:, None])
+for name, group in groups.items():
+    seen = scipy.stats.CensoredData.right_censored(
+        trial["time"][group].numpy(), (trial["status"][group] == 0).numpy()
+    )
+    (line,) = left.plot(grid, curves[:, group].mean(1), label=name)
+    steps = scipy.stats.ecdf(seen).sf.evaluate(grid.numpy())
+    left.step(grid, steps, where="post", color=line.get_color(), linewidth=0.7)
+left.set(xlabel="days", ylabel="survival", title="Model and Kaplan-Meier")
+left.legend()
+
+middle.hlines(list(covariates), interval.lower, interval.upper)
+middle.plot(ratios, list(covariates), "o")
+middle.axvline(1, color="grey", linewidth=0.7)
+middle.set(xlabel="time ratio", title=f"Effects, with {level:.0%} intervals")
+
+normal = scipy.stats.probplot(residuals, fit=False)
+right.plot(*normal, ".")
+right.axline((0, 0), slope=1, color="grey", linewidth=0.7)
+right.set(xlabel="normal quantile", ylabel="residual", title="Quantile residuals")
+figure.savefig(options.output / "survival.png")
