@@ -29,11 +29,11 @@ def with_gradients(recipe, function):
     if "rewards" in recipe.parameters and recipe.parameters["exits"].shape[-1] > 3:
         return function(recipe)  # the gradient of a large MPH* takes seconds
     leaves = recipe.changed(lambda _, value: value.clone().requires_grad_())
-    result = function(leaves)
+    result = function(leaves.changed(lambda _, value: value * (value != 0)))  # zeros stay fixed
     inputs = list(leaves.parameters.values())
     grads = torch.autograd.grad(result[result.isfinite()].sum(), inputs, materialize_grads=True)
     scaled = {
-        name: (grad * value).where(value != 0, 0.0).detach()
+        name: (grad * value).detach()
         for (name, value), grad in zip(leaves.parameters.items(), grads, strict=True)
     }
     return result.detach(), scaled
