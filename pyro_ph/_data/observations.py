@@ -146,6 +146,7 @@ class Observations:
             cure = "Use -inf, or 0 for positive data, where a row is not truncated."
             require_rows(entry < math.inf, entry, "entry is NaN or inf", cure)
             seen = (lower >= entry) | ((upper > entry) & (upper < math.inf))
+            seen |= (upper == 0) & (entry == 0)  # an atom at zero
             cure = "A left-truncated row cannot end before it enters; correct it or leave it out."
             require_rows(seen, entry, "entry lies above the value", cure)
 

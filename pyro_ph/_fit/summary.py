@@ -104,6 +104,7 @@ def _coefficients(result: "FitResult") -> Table:
     return [
         ["", "coefficient", "std. error", "z"],
         *([name, f"{b:.6g}", f"{error:.4g}", f"{b / error:.2f}"] for name, b, error in rows),
+        *[["(they scale the matrix, not the hazard)"]] * (result.distribution.phases != 1),
     ]
 
 
@@ -149,7 +150,8 @@ def _tables(result: "FitResult") -> list[Table]:
 def text_table(table: Table, align: str = ">") -> str:
     """Columns padded to line up: the first to the left, the others by `align`."""
     count = max(map(len, table))
-    widths = [max(len(row[j]) for row in table if j < len(row)) for j in range(count)]
+    full = [row for row in table if len(row) > 1] or table  # a lone cell is a note
+    widths = [max(len(row[j]) for row in full if j < len(row)) for j in range(count)]
     lines = (
         "  ".join(f"{cell:{align if j else '<'}{widths[j]}}" for j, cell in enumerate(row))
         for row in table
