@@ -66,7 +66,7 @@ def balance(
             leaf = point.detach().requires_grad_()
             parts = terms(leaf)
             value = parts[:, :-1].sum(1) + emphasis * parts[:, -1]
-            (grad,) = torch.autograd.grad(value, leaf, torch.ones_like(value))
+            (grad,) = torch.autograd.grad(value.sum(), leaf)
         sound = (value + grad.sum(1)).isfinite()
         return value.detach().where(sound, -math.inf), grad.where(sound.unsqueeze(1), 0.0)
 

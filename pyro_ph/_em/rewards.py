@@ -30,7 +30,7 @@ def update_rewards(law: Law, rewards: Tensor, times: Dataset | Rows) -> tuple[Te
             matrix = laws.subintensity.detach().requires_grad_()
             leaves = laws._replace(subintensity=matrix)
             value, from_atoms = marginal_log_likelihoods(leaves, atoms, rows, whole_path=True)
-            (grad,) = torch.autograd.grad(value, matrix, torch.ones_like(value))
+            (grad,) = torch.autograd.grad(value.sum(), matrix)
         return (value.detach() + from_atoms).sum(1), grad.diagonal(dim1=-2, dim2=-1)
 
     value, earned = statistics(times) if isinstance(times, Rows) else times.total(statistics)

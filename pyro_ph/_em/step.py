@@ -68,9 +68,8 @@ def _expect(model: Model, state: State, rows: Rows) -> Statistics:
         else:
             value, complete, weight = _completed(model, leaves, rows)
         grads = torch.autograd.grad(
-            complete,
+            complete.sum(),
             [*law] if atom is None else [*law, atom],
-            torch.ones_like(complete),
             allow_unused=True,
             materialize_grads=True,
         )

@@ -46,4 +46,4 @@ def _evaluate(chart: Chart, rows: Rows, point: Tensor, gradient: bool) -> tuple[
         value = chart.model.log_likelihood(state, rows)
     if not value.requires_grad:
         return value, torch.zeros_like(point)
-    return value.detach(), torch.autograd.grad(value, leaf, torch.ones_like(value))[0]
+    return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]

@@ -87,4 +87,4 @@ class Composite(Likelihood):
             value = model.log_likelihood(state, rows)
         if not value.requires_grad:
             return value, torch.zeros_like(point)
-        return value.detach(), torch.autograd.grad(value, leaf, torch.ones_like(value))[0]
+        return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
