@@ -31,8 +31,8 @@ def titles(figure):
 
 
 def test_sheet_shows_names_as_text_and_changes_nothing(result, monkeypatch):
-    monkeypatch.setattr(plt, "show", None)
     plt.figure()  # settles the backend
+    monkeypatch.setattr(plt, "show", None)
     before = dict(matplotlib.rcParams), torch.get_rng_state().tolist(), np.random.get_state()[2]
     figure = result.plot()
     figure.draw_without_rendering()  # as mathtext, the name would raise
