@@ -72,7 +72,7 @@ class SumsProblem(NamedTuple):
             init = PhaseType.from_rates(law[0], off_diagonal(law[1]), law[2])
         elif any(times.zero_weight) and request.blocks == (1,):
             raise ValueError("data has exact zeros, which MPH* can carry only with phases >= 2")
-        plain = Request(request.blocks, ("ph",), request.structure, init)
+        plain = dataclasses.replace(request, families=("ph",), init=init)
         return cls(Problem(mphstar.sums_of(times), plain, design), transforms, times, rewards)
 
 

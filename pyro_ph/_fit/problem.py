@@ -63,6 +63,12 @@ class Problem:
             pattern = used
         self.chart = Chart(model, landmarks, pattern)
         if state is not None:
+            if design is not None and request.effects is not None:
+                coefficients, origin = request.effects
+                state = state._replace(
+                    law=scaled(state.law, ((design.origin - origin) @ coefficients).exp()),
+                    coefficients=torch.linalg.solve(design.whitening, coefficients).unsqueeze(0),
+                )
             self.start = self.chart.encode(state)
 
     def resized(self, blocks: tuple[int, ...]) -> Chart:

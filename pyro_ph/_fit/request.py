@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+from torch import Tensor
 from torch.distributions import Transform
 
 from .._data.dataset import Dataset
@@ -17,6 +18,7 @@ from .._numerics.structure import structure_masks
 from ..transforms import TimeChange
 from ..transforms._base import as_time_change
 from .options import check_count
+from .result import FitResult
 
 __all__ = ["Family", "Request", "read_request"]
 
@@ -32,12 +34,14 @@ class Request:
         families: per coordinate, a name or a transform to start from.
         structure: the name of the pattern of each block.
         init: a distribution to start from, whose zeros stay zero.
+        effects: if `init` is a regression's baseline, its coefficients and covariate origin.
     """
 
     blocks: tuple[int, ...]
     families: tuple[str | TimeChange, ...]
     structure: str = "general"
     init: Base | None = None
+    effects: tuple[Tensor, Tensor] | None = None
 
     @property
     def is_mphstar(self) -> bool:
@@ -65,6 +69,8 @@ def read_request(data: Dataset, phases: Any, family: Any, structure: str, init: 
     request = Request(blocks, _families(family, data), structure)
     if init is not None:
         request = _from_init(request, getattr(init, "distribution", init), data)
+        if isinstance(init, FitResult) and init.coefficients is not None:
+            request = dataclasses.replace(request, effects=_effects(init, data))
     elif several:
         checks.check_columns(data, 2, f"phases={phases!r}")
     checks.check_phases(request.blocks)
@@ -73,6 +79,19 @@ def read_request(data: Dataset, phases: Any, family: Any, structure: str, init: 
     if len(request.blocks) == 2:
         checks.check_no_zeros(data, request.positive, checks.NO_ATOM)
     return request
+
+
+def _effects(init: FitResult, data: Dataset) -> tuple[Tensor, Tensor]:
+    assert init.coefficients is not None
+    assert init.covariate_origin is not None
+    count = 0 if data.sample.covariates is None else data.sample.covariates.shape[1]
+    if count != len(init.coefficients):
+        raise ValueError(
+            f"init is a fit with {len(init.coefficients)} covariates, but there are {count} now; "
+            "pass the same ones, or start from init.predict(a typical row)"
+        )
+    device = data.sample.lower.device
+    return init.coefficients.to(device), init.covariate_origin.to(device)
 
 
 def _families(family: Any, data: Dataset) -> tuple[str | TimeChange, ...]:

@@ -80,7 +80,8 @@ def _phases_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
     state = chart.decode(estimate.point)
     leaving = -state.law.subintensity[0, 0].diagonal()
     idle = idle_phases(chart, estimate.point, problem.data.sample.weight)
-    used = (chart.visits(estimate.point)[0] > 0) & ~idle
+    visitors = chart.visits(estimate.point)[0] * problem.data.count
+    used = (visitors > 0) & ~idle
     ends = [
         t.log_time(marks.extremes).flatten().nan_to_num(0.0).sort().values.expand(size, 2)
         for t, marks, size in zip(
@@ -93,7 +94,10 @@ def _phases_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
             shortest > math.log(1e3),
             "infinity: they are too short to see. Try fewer phases or another start.",
         ),
-        (longest < math.log(1e-3), "zero: some rows seem never to end, so distrust the tail."),
+        (
+            (longest < math.log(1e-3)) & (visitors * longest.exp() < 0.5),
+            "zero: some rows seem never to end, so distrust the tail.",
+        ),
     ]
     return _idle_tail(problem, state.law, idle) + [
         f"The rates of phases {(mask & used).nonzero()[:, 0].tolist()} have run to the "

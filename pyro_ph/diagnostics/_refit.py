@@ -78,22 +78,15 @@ def refit(result: FitResult, rows: Rows, options: Options) -> FitResult:
     """The model of `result`, fitted to `rows` from where it stands."""
     data = Dataset.of(rows)
     design = Design.of(data, result.covariate_names)
-    init = result.distribution if design is None else _at(result, design.origin)
-    request = read_request(data, 3, "ph", "general", init)
+    request = read_request(data, 3, "ph", "general", result)
     if request.is_mphstar:
         new = fit_mphstar(SumsProblem.of(data, request, design), request, options)[0]
     else:
         problem = Problem(data, request, design)
-        if design is not None:
-            assert problem.start is not None
-            whitened = torch.linalg.solve(design.whitening, result.coefficients)
-            problem.start = problem.chart.pack(
-                *problem.chart.unpack(problem.start)[:3], whitened[None]
-            )
         new = result_of(problem, estimate_by_em(problem, options), "em")
     labels = {name: getattr(result, name) for name in ("structure", "names", "covariate_names")}
     new = dataclasses.replace(unless_interrupted(new), **labels)
-    if getattr(init, "atom", None) is not None and new.distribution.atom is None:
+    if getattr(result.distribution, "atom", None) is not None and new.distribution.atom is None:
         new = dataclasses.replace(new, distribution=_with_empty_atom(new.distribution))
     origin = result.covariate_origin
     if origin is None or new.covariate_origin is None or origin.equal(new.covariate_origin):

@@ -289,3 +289,18 @@ def test_a_phase_that_no_row_visits_does_not_set_the_tail():
     assert init.mean == math.inf
     d = ph.fit(x, init=init, family=ph.transforms.Pareto(1, fixed=True)).distribution
     assert_close(ph.risk.tail_index(d), 1 / x.log1p().mean(), 1e-6)
+
+
+def test_a_regression_resumes_from_its_result():
+    columns = {name: VETERAN[name] + 300 for name in ("karno", "age")}
+    first = ph.fit(SURVIVAL, 1, family="weibull", covariates=columns)
+    with pytest.warns(ph.FitWarning):
+        again = ph.fit(SURVIVAL, init=first, covariates=columns, max_iter=0)
+    assert_close(again.log_likelihood, first.log_likelihood, 1e-12)
+    with pytest.raises(ValueError, match="2 covariates, but there are 0"):
+        ph.fit(SURVIVAL, init=first)
+
+
+def test_rare_events_are_no_boundary():
+    result = ph.fit(ph.Observations.from_events(np.linspace(1, 2, 9000), np.arange(9000) < 3), 1)
+    assert result.warnings == ()
