@@ -14,7 +14,7 @@ def compare(rows, phases, target):
     value = trainer.step()
     (seconds,) = best_times(lambda: [trainer.step() for _ in range(4)], budget=0.2)
     ours, inputs = (seconds / 4, value), {"x": x, "initial": initial, "matrix": matrix}
-    row(work, ours, "mapfit", run_r("mapfit", "step", steps, **inputs), target)
+    row(work, ours, "mapfit (after its step)", run_r("mapfit", "step", steps, **inputs), target)
     row("", ours, "matrixdist", run_r("matrixdist", "step", max(steps // 4, 1), **inputs))
     if rows <= 10_000:
         row("", ours, "phasedist (after its step)", phasedist_step(initial, matrix, x))
