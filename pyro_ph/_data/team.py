@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,7 +22,8 @@ class Team:
                 "group must be a torch.distributed process group, such as "
                 f"torch.distributed.group.WORLD after init_process_group, but is {group!r}"
             )
-        self._group = group
+        # Held weakly: a group that outlives `destroy_process_group` can abort the process at exit.
+        self._group = None if group is None else weakref.ref(group)
         self.size = 1 if group is None else torch.distributed.get_world_size(group)
         self.rank = 0 if group is None else torch.distributed.get_rank(group)
 
@@ -29,18 +31,23 @@ class Team:
         """Every rank's result of `work`, in rank order. If one raises, all do, so none hangs."""
         if self.size == 1:
             return [work()]
-        failure = None
         try:
-            outcome: tuple[Any, Any] = work(), None
+            result = work()
         except Exception as error:
-            failure = error
-            kind = next(k for k in (ValueError, TypeError, Exception) if isinstance(error, k))
-            outcome = None, (RuntimeError if kind is Exception else kind, str(error))
+            kind = next((k for k in (ValueError, TypeError) if isinstance(error, k)), RuntimeError)
+            self._exchange(None, (kind, str(error)))
+            raise
+        return self._exchange(result, None)
+
+    def _exchange(self, result: Any, problem: tuple[type[Exception], str] | None) -> list[Any]:
+        group = self._group and self._group()
+        if group is None:
+            raise RuntimeError("group has been destroyed; call destroy_process_group last")
         outcomes: list[Any] = [None] * self.size
-        torch.distributed.all_gather_object(outcomes, outcome, self._group)
-        for rank, (_, problem) in enumerate(outcomes):
-            if problem is not None:
-                raise problem[0](f"on rank {rank}: {problem[1]}") from failure
+        torch.distributed.all_gather_object(outcomes, (result, problem), group)
+        for rank, (_, found) in enumerate(outcomes):
+            if found is not None:
+                raise found[0](f"on rank {rank}: {found[1]}")
         return [result for result, _ in outcomes]
 
     def first(self, value: T) -> T:

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import sys
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +53,9 @@ def main(folder, rank):
     except ValueError as error:
         found["unequal"] = str(error)
     (folder / f"{rank}.json").write_text(json.dumps(found))
+    world = weakref.ref(dist.group.WORLD)
     dist.destroy_process_group()
+    assert world() is None  # or its threads would still be running when the interpreter ends
 
 
 if __name__ == "__main__":

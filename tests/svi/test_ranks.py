@@ -39,6 +39,7 @@ def main(folder, rank):
     draws = ph.fit(shard, 1, prior=True, draws=100, **arguments).posterior.distribution
     found = {"mean": float(point.mean), "draws": draws.mean.tolist()}
     (folder / f"{rank}.json").write_text(json.dumps(found))
+    dist.barrier()  # torch's optimisers keep the group alive, so let its threads settle first
     dist.destroy_process_group()
 
 
