@@ -74,7 +74,7 @@ def fit(
         seed: for the starts.
         max_iter: the limit on iterations; 3,000 by default.
         tol: stop when the log-likelihood per row promises to gain less; 1e-9 by default,
-            and 1e-7 for a composite likelihood.
+            and 1e-7 for MPH*.
         progress: whether to show a bar; by default, for long work in a terminal or notebook.
         checkpoint: a file that keeps the progress. The same call resumes from it. EM only.
         group: a `torch.distributed` process group, whose ranks each pass their own rows.
