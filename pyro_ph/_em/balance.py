@@ -5,20 +5,19 @@ bought with a phase that no rewards can put to use.
 """
 
 import functools
-import math
 
 import torch
 from torch import Tensor
 
 from .._data.rows import Rows
 from .._model.chart import Chart
-from .._model.mphstar import marginal_laws, marginal_log_likelihoods
+from .._model.mphstar import marginal_laws, marginal_log_likelihoods, rewards_of, roots_of
 from .._model.prune import pruned
-from .._numerics.ascent import Ascent
+from .._numerics.ascent import Ascent, only_finite
 
 __all__ = ["balance"]
 
-_FLOOR = 1e-6  # a marginal's rates divide by the rewards, so those that are not zero stay off it
+_FLOOR = 1e-6  # see `rewards_of`
 _RACE: tuple[tuple[int, int], ...] = ((25, 4), (25, 2), (30, 1))  # steps, then starts left
 _STEPS = 80
 _EMPHASES = (1.0, 10.0, 100.0)
@@ -52,9 +51,7 @@ def balance(
 
     def split(point: Tensor) -> tuple[Tensor, Tensor]:
         chain, roots = point.split(sizes, -1)
-        squares = roots.view(-1, *rewards.shape[1:]).square()
-        scaled = (squares + _FLOOR * (squares > 0) * squares.sum(-1, keepdim=True)) * shares
-        return chain, scaled / scaled.sum(-1, keepdim=True)
+        return chain, rewards_of(roots.view(-1, *rewards.shape[1:]), shares, _FLOOR)
 
     def terms(point: Tensor) -> Tensor:
         chain, own = split(point)
@@ -67,11 +64,9 @@ def balance(
             parts = terms(leaf)
             value = parts[:, :-1].sum(1) + emphasis * parts[:, -1]
             (grad,) = torch.autograd.grad(value.sum(), leaf)
-        sound = (value + grad.sum(1)).isfinite()
-        return value.detach().where(sound, -math.inf), grad.where(sound.unsqueeze(1), 0.0)
+        return only_finite(value.detach(), grad)
 
-    roots = rewards / shares
-    roots = (roots / roots.sum(-1, keepdim=True)).sqrt().flatten(1)
+    roots = roots_of(rewards, shares).flatten(1)
     point = torch.cat([points, roots], 1)
     units = torch.cat([chart.units(points), torch.full_like(roots, 0.5)], 1)
     ascent, race = None, _RACE

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._data.dataset import Dataset
 from .._model.chart import Chart
 from .._model.objective import evaluate
-from .._numerics.ascent import Ascent
+from .._numerics.ascent import Ascent, joined
 from .step import expect, maximise
 
 __all__ = ["Progress", "Search", "stand_ins"]
@@ -109,11 +109,7 @@ class Search:
                 ascent = Ascent(objective, points, *self._scales(points), tolerance)
             else:
                 ascent.switch(objective, tolerance, patience=1 if data.whole is None else 2)
-            # The earlier values belong to another data set; shift them to meet this one's.
-            histories = [
-                [past + (now - history[-1]) for past in history[:-1]] + [now] if history else []
-                for history, now in zip(histories, ascent.value.tolist(), strict=True)
-            ]
+            histories = list(map(joined, histories, ascent.value.tolist()))
             histories = self._climb(ascent, level, histories)
             if not last:
                 histories = self._keep(ascent, histories, self._finalists(ascent, level))

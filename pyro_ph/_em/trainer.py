@@ -16,7 +16,7 @@ from .._model.convert import check_single, distribution_of, state_of
 from .._model.landmarks import landmarks_of
 from .._model.model import Model, State
 from .._multivariate import InhomogeneousMPHStar, MPHStar
-from .._numerics.ascent import Ascent
+from .._numerics.ascent import Ascent, only_finite
 from .._tensors import TensorLike
 from ..transforms import Identity
 from .rewards import update_rewards
@@ -80,9 +80,8 @@ class EMTrainer:
                 atom=self._data.sample.weight.new_full((1, 1), share)
             )
         self._model = Model(blocks, self._state.transforms, self._state.atom is not None)
-        if not self._data.total(lambda rows: [self._model.log_likelihood(self._state, rows)])[
-            0
-        ].isfinite():
+        (value,) = self._data.total(lambda rows: [self._model.log_likelihood(self._state, rows)])
+        if not value.isfinite():
             checks.check_possible(self._data, self._model, self._state, "init")
         if self._model.free:
             pattern = Chart.probabilities(self._state)[0] > 0
@@ -133,9 +132,7 @@ class EMTrainer:
                 return value.detach(), torch.autograd.grad(value, leaf)[0]
 
         def objective(shapes: Tensor) -> tuple[Tensor, Tensor]:
-            value, grad = data.total(lambda rows: on(rows, shapes))
-            sound = (value + grad.sum()).isfinite()
-            return value.where(sound, -math.inf), grad.where(sound, 0.0)
+            return only_finite(*data.total(lambda rows: on(rows, shapes)))
 
         shapes = model.shapes_of(state.transforms, state.law.exit_rates[..., 0])[:, 0]
         _, movement = self._chart.sensitivity(shapes)

@@ -15,6 +15,7 @@ from .._model.checks import check_possible
 from .._model.objective import evaluate
 from .._model.prune import pruned
 from .._model.starts import grow
+from .._numerics.ascent import joined
 from .checkpoint import Checkpoint
 from .options import Options
 from .problem import Problem
@@ -91,9 +92,7 @@ def estimate_by_em(problem: Problem, options: Options, smaller: Sequence[Maximum
     point, history, value = progress.points[:1], progress.histories[0], search.best_value
     if interrupted:
         value = float(evaluate(chart, data, point, gradient=False)[0])
-        history = (
-            [past + (value - history[-1]) for past in history[:-1]] + [value] if history else []
-        )
+        history = joined(history, value)
     if not math.isfinite(value):
         _explain_failure(problem, points)
     point, gain = problem.with_exact_atom(point)
@@ -129,7 +128,7 @@ def _starts(
     reach = 3 * simple.shape_units(simple.sensitivity(problem.guesses)[0]).amax(0)
     tame = shapes.clamp(problem.guesses.amin(0) - reach, problem.guesses.amax(0) + reach)
     centres = torch.cat([shapes, tame, tame, problem.guesses[:1]])
-    count = options.starts or max(min(72 // chart.phases, 24), 3)
+    count = options.starts or problem.default_starts
     known = [Maximum(search.best_value, simple, point), *smaller]
     grown = [grow(small, point, chart, rng) for _, small, point in known + 2 * list(smaller)]
     drawn = problem.draw(max(count - 1, 1), rng, centres, coefficients)

@@ -83,6 +83,11 @@ class Problem:
         points = draw_starts(chart, self.guesses, None, self.atom, np.random.default_rng(0))
         return chart, points
 
+    @property
+    def default_starts(self) -> int:
+        """How many starts to draw: fewer for more phases, since each costs more."""
+        return max(min(72 // self.chart.phases, 24), 3)
+
     def draw(
         self, count: int, rng: np.random.Generator, shapes: Tensor, coefficients: Tensor | None
     ) -> Tensor:

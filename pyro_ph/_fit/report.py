@@ -25,9 +25,7 @@ def result_of(
 
     A `covariance` of the coefficients replaces that from the likelihood's curvature.
     """
-    request, regression = problem.request, regression_of(problem, estimate.point)
-    if regression and covariance is not None:
-        regression = regression._replace(covariance=covariance)
+    request, regression = problem.request, regression_of(problem, estimate.point, covariance)
     state = problem.final_state(estimate.point, regression.log_factor if regression else 0.0)
     extra: dict[str, Any] = {}
     if regression:

@@ -60,11 +60,12 @@ def _shapes_at_boundary(problem: Problem, estimate: Estimate) -> list[str]:
     chart = problem.chart
     shapes = chart.unpack(estimate.point)[2]
     relative, _ = chart.sensitivity(shapes)
+    guessed, _ = chart.sensitivity(problem.guesses[:1])
     transforms = chart.model.with_shapes(shapes)
     found = []
     for k, (j, name, _) in enumerate(chart.model.free):
         distance = float((shapes[0, k] - problem.guesses[:, k]).abs().min())
-        spread = float(chart.sensitivity(problem.guesses[:1])[0][0, k])
+        spread = float(guessed[0, k])
         if chart.bounded[k] and (relative[0, k] < 1e-3 * min(spread, 1.0) or distance > 12):
             where = f" of column {j}" if len(transforms) > 1 else ""
             found.append(

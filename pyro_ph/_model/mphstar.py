@@ -26,6 +26,8 @@ __all__ = [
     "marginal_log_likelihoods",
     "mphstar_of",
     "pieces_of",
+    "rewards_of",
+    "roots_of",
     "side_by_side",
     "sums_of",
     "times_of",
@@ -114,6 +116,26 @@ def marginal_log_likelihoods(
     atoms = atoms[..., 0]
     from_atoms = zeros * atoms.where(zeros > 0, 1.0).log() + others.sum(1) * (-atoms).log1p()
     return (terms * others).sum(-1), from_atoms
+
+
+def roots_of(rewards: Tensor, shares: Tensor) -> Tensor:
+    """Coordinates for rewards (..., p, d), in which zeros stay zero.
+
+    `shares` holds the typical reward of each coordinate, so that their units drop out.
+    """
+    relative = rewards / shares
+    relative = relative / relative.sum(-1, keepdim=True)
+    return relative.where(rewards > 0, 1.0).sqrt() * (rewards > 0)
+
+
+def rewards_of(roots: Tensor, shares: Tensor, floor: float) -> Tensor:
+    """The inverse of `roots_of`. Each phase's rewards sum to one.
+
+    A marginal's rates divide by the rewards, so `floor` keeps those that are not zero off it.
+    """
+    squares = roots.square()
+    rewards = (squares + floor * (squares > 0) * squares.sum(-1, keepdim=True)) * shares
+    return rewards / rewards.sum(-1, keepdim=True)
 
 
 def check_rewards(data: Dataset, times: Dataset, law: Law, rewards: Tensor) -> None:

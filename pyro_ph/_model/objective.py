@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._data.dataset import Dataset
 from .._data.rows import Rows
+from .._numerics.ascent import only_finite
 from .chart import Chart
 
 __all__ = ["evaluate"]
@@ -26,11 +27,7 @@ def evaluate(
         parts = [_evaluate(chart, rows, part, gradient) for part in point.split(size)]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
-    value, grad = data.total(on)
-    sound = (value + grad.sum(-1)).isfinite()
-    if sound.all():
-        return value, grad
-    return value.where(sound, -math.inf), grad.where(sound.unsqueeze(-1), 0.0)
+    return only_finite(*data.total(on))
 
 
 def _evaluate(chart: Chart, rows: Rows, point: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:

@@ -6,13 +6,28 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-__all__ = ["Ascent", "Objective"]
+__all__ = ["Ascent", "Objective", "joined", "only_finite"]
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _MAX_STEP = 2.0  # in units
 _MAX_ENTRIES = 2**23  # of each factor of the curvature
 _WINDOW = 25
+
+
+def only_finite(value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """Mark the points with any number that is not finite as infeasible."""
+    sound = (value + gradient.sum(-1)).isfinite()
+    if sound.all():
+        return value, gradient
+    return value.where(sound, -math.inf), gradient.where(sound.unsqueeze(-1), 0.0)
+
+
+def joined(history: list[float], value: float) -> list[float]:
+    """Values of one objective, shifted to end at `value`, which is that of a similar one."""
+    if not history or not math.isfinite(shift := value - history[-1]):
+        return history
+    return [*(past + shift for past in history[:-1]), value]
 
 
 class Ascent:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._data.dataset import Dataset
 from .._data.rows import Rows
-from .target import Parts
+from .._model.target import Parts
 
 __all__ = ["Batches"]
 

@@ -11,13 +11,15 @@ from .._data.dataset import Dataset
 from .._data.rows import Rows
 from .._model.chart import Chart
 from .._model.model import Model
+from .._model.mphstar import rewards_of, roots_of
+from .._model.target import Likelihood, Parts
+from .._numerics.ascent import only_finite
 from .._numerics.rewards import reward_law
 from ..transforms import TimeChange
-from .target import Likelihood, Parts, only_finite
 
 __all__ = ["Composite"]
 
-_FLOOR = 1e-10  # a marginal's rates divide by the rewards, so those that are not zero stay off it
+_FLOOR = 1e-10  # see `rewards_of`
 
 
 class Composite(Likelihood):
@@ -48,17 +50,12 @@ class Composite(Likelihood):
 
     def join(self, chain: Tensor, rewards: Tensor) -> Tensor:
         """The points of chains (starts, size) and rewards (starts, p, d)."""
-        relative = rewards / self.shares
-        relative = relative / relative.sum(-1, keepdim=True)
-        roots = relative.where(rewards > 0, 1.0).sqrt() * (rewards > 0)
-        return torch.cat([chain, roots.flatten(1)], -1)
+        return torch.cat([chain, roots_of(rewards, self.shares).flatten(1)], -1)
 
     def split(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of `join`. Each phase's rewards sum to one."""
         chain, roots = point.split(self.sizes, -1)
-        squares = roots.unflatten(-1, (self.chart.phases, -1)).square()
-        rewards = (squares + _FLOOR * (squares > 0) * squares.sum(-1, keepdim=True)) * self.shares
-        return chain, rewards / rewards.sum(-1, keepdim=True)
+        return chain, rewards_of(roots.unflatten(-1, (self.chart.phases, -1)), self.shares, _FLOOR)
 
     def units(self, point: Tensor) -> Tensor:
         chain, roots = point.split(self.sizes, -1)

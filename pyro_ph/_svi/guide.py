@@ -14,7 +14,7 @@ from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from .._data.dataset import Dataset
-from .target import Parts, Target, attach, information
+from .._model.target import Parts, Target, attach, information
 
 __all__ = ["Approximation"]
 

@@ -12,10 +12,11 @@ from .._model.chart import Chart
 from .._model.convert import scaled
 from .._model.families import has_redundancy
 from .._model.model import State
+from .._model.target import Likelihood, Parts, Target
 from .._numerics import coordinates as chains
+from .._numerics.ascent import only_finite
 from .._numerics.law import Law, join_rates, off_diagonal
 from .composite import Composite
-from .target import Likelihood, Parts, Target, only_finite
 
 __all__ = ["Chain", "Joint", "Site", "shape_names"]
 

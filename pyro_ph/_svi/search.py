@@ -11,9 +11,9 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam, PyroOptim
 from torch import Tensor
 
-from .._numerics.ascent import Ascent
+from .._model.target import Parts, Target, attach
+from .._numerics.ascent import Ascent, joined
 from .optimizer import QuasiNewton
-from .target import Parts, Target, attach
 
 __all__ = ["Peak", "Search"]
 
@@ -125,9 +125,7 @@ class Search:
             svi.step(parts)  # measures the points on these rows, and does not move the best
             optimizer = wrapper.optim_objs[offset]
             if level:
-                for history, now in zip(histories, self._value.tolist(), strict=True):
-                    if history and math.isfinite(shift := now - history[-1]):
-                        history[:] = [past + shift for past in history]
+                histories = list(map(joined, histories, self._value.tolist()))
             self._climb(svi, optimizer.ascent, parts, histories)
             if level + 1 < len(levels):
                 finalists = self._finalists(optimizer.ascent.value, levels[level + 1])

@@ -20,9 +20,9 @@ from ..._distributions.base import Rates
 from ..._distributions.named import from_transform
 from ..._model.chart import Chart
 from ..._model.families import has_redundancy
+from ..._model.target import Likelihood
 from ..._numerics import coordinates as chains
 from ..._svi.joint import Chain, Joint, Site, shape_names
-from ..._svi.target import Likelihood
 from ...priors import OrderedCoxian, Prior, Structured
 from ...transforms import Weibull
 from ..problem import Problem

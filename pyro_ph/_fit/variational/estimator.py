@@ -12,11 +12,12 @@ from ..._em.search import stand_ins
 from ..._model.checks import check_possible
 from ..._model.design import Design
 from ..._model.prune import pruned
+from ..._model.target import Parts, Target
+from ..._numerics.ascent import joined
 from ..._svi.batches import Batches
 from ..._svi.guide import Approximation
 from ..._svi.isolation import isolated
 from ..._svi.search import Search
-from ..._svi.target import Parts, Target
 from ..estimate import MAX_ITER, TOLERANCE, Estimate
 from ..options import Options, VariationalOptions
 from ..progress import progress_bar
@@ -111,7 +112,7 @@ def _maximise(run: _Run, target: Target, starts: Tensor, label: str) -> Estimate
         )
     history = [past for past in history if math.isfinite(past)]
     if interrupted:
-        history = [past + (value - history[-1]) for past in history]
+        history = joined(history, value)
     return Estimate(
         point, value, [*history[:-1], value][: len(history)], converged, blocked, interrupted
     )

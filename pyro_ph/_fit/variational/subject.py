@@ -10,8 +10,8 @@ from ..._data.dataset import Dataset
 from ..._model import mphstar
 from ..._model.convert import state_of
 from ..._model.design import Design
+from ..._model.target import Likelihood, information
 from ..._svi.composite import Composite
-from ..._svi.target import Likelihood, information
 from ..estimate import Estimate
 from ..mphstar import SumsProblem, draw_rewards
 from ..problem import Problem
@@ -57,7 +57,7 @@ class Subject:
                 return self.start
         elif count is None:
             simple = phases == len(problem.request.blocks)
-            count = 2 * len(shapes) if simple else max(min(72 // phases, 24), 3)
+            count = 2 * len(shapes) if simple else problem.default_starts
             if isinstance(self.likelihood, Composite) and any(self._times.zero_weight):
                 count *= 3  # no step can change which rewards are zero
         points = problem.draw(count, rng, shapes, None)

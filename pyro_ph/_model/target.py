@@ -1,16 +1,15 @@
-"""What SVI maximises: a sum over data sets, for a batch of points at once."""
+"""What an estimator maximises: a sum over data sets, for a batch of points at once."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._data.dataset import Dataset
-from .._model.chart import Chart
-from .._model.objective import evaluate
+from .chart import Chart
+from .objective import evaluate
 
-__all__ = ["Likelihood", "Parts", "Target", "attach", "information", "only_finite"]
+__all__ = ["Likelihood", "Parts", "Target", "attach", "information"]
 
 Parts = Sequence[Dataset]
 """The data set of each term: the real ones, stand-ins for them, or mini-batches."""
@@ -62,12 +61,6 @@ class Likelihood(Target):
 
     def units(self, point: Tensor) -> Tensor:
         return self.chart.units(point)
-
-
-def only_finite(value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """Mark the points with any number that is not finite as infeasible."""
-    sound = (value + gradient.sum(-1)).isfinite()
-    return value.where(sound, -math.inf), gradient.where(sound.unsqueeze(-1), 0.0)
 
 
 def attach(point: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
